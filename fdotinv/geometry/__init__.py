@@ -1,0 +1,1 @@
+"""Meshes, vertex order, optodes, electrodes, standard shapes and transfers."""

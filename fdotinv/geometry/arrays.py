@@ -1,0 +1,93 @@
+"""A mesh as plain arrays, in the order of the file that it came from."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+MM_PER_UNIT = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
+
+
+@dataclass(eq=False)
+class MeshArrays:
+    """Triangles or tetrahedra, with whatever labels and vertex values their file held.
+
+    ``points`` are in mm, whatever ``units`` the file used, and include the vertices that no cell uses.
+    Cells may have either orientation.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    units: str = "mm"
+    cell_regions: np.ndarray | None = None
+    vertex_regions: np.ndarray | None = None
+    region_names: dict[int, str] = field(default_factory=dict)
+    tagged_facets: np.ndarray | None = None
+    facet_tags: np.ndarray | None = None
+    point_data: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return self.cells.shape[1] - 1
+
+    @cached_property
+    def used(self) -> np.ndarray:
+        """A mask of the vertices that belong to a cell."""
+        mask = np.zeros(len(self.points), dtype=bool)
+        mask[self.cells] = True
+        return mask
+
+    @cached_property
+    def diameter(self) -> float:
+        """The diagonal of the bounding box."""
+        return float(np.linalg.norm(np.ptp(self.points[self.used], axis=0)))
+
+    @cached_property
+    def cell_volumes(self) -> np.ndarray:
+        first = self.points[self.cells[:, 0]]
+        a, b, *c = (self.points[corner] - first for corner in self.cells.T[1:])
+        if c:
+            return np.abs(np.einsum("ij,ij->i", np.cross(a, b), c[0])) / 6
+        return np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+
+    @cached_property
+    def spacing(self) -> float:
+        """The edge of a regular cell of the mean volume."""
+        d = self.dimension
+        regular_volume = math.sqrt((d + 1) / 2**d) / math.factorial(d)
+        return float((self.cell_volumes.mean() / regular_volume) ** (1 / d))
+
+    @cached_property
+    def _boundary(self) -> tuple[np.ndarray, np.ndarray]:
+        corners = self.dimension + 1
+        ordered = np.sort(self.cells, axis=1).astype(np.int32, copy=False)
+        facets = np.concatenate([np.delete(ordered, k, axis=1) for k in range(corners)])
+        leading = facets[:, 0].astype(np.int64) * len(self.points) + facets[:, 1]
+        if len(self.points) < 2**21:
+            order = np.argsort(leading * len(self.points) + facets[:, -1])
+        else:
+            order = np.lexsort((facets[:, -1], leading))
+        shared = (np.diff(leading[order]) == 0) & (np.diff(facets[order, -1]) == 0)
+        alone = np.sort(order[~(np.append(shared, False) | np.append(False, shared))])
+        return facets[alone], ordered.T.ravel()[alone]
+
+    @property
+    def boundary_facets(self) -> np.ndarray:
+        """The vertices of each facet that belongs to one cell only."""
+        return self._boundary[0]
+
+    @cached_property
+    def boundary_normals(self) -> np.ndarray:
+        """The outward unit normal of each boundary facet."""
+        facets, opposite = self._boundary
+        first = self.points[facets[:, 0]]
+        edge = self.points[facets[:, 1]] - first
+        if self.dimension == 2:
+            normals = np.column_stack([edge[:, 1], -edge[:, 0]])
+        else:
+            normals = np.cross(edge, self.points[facets[:, 2]] - first)
+        outward = np.sign(np.einsum("ij,ij->i", normals, first - self.points[opposite]))
+        return normals * (outward / np.linalg.norm(normals, axis=1))[:, None]

@@ -1,0 +1,1 @@
+"""Case files, tables, mesh formats and result folders."""

@@ -1,0 +1,45 @@
+"""What running under ``mpirun`` asks of the rest: work done once, errors shared, cores not oversubscribed."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK")
+
+
+def world() -> Any:
+    """MPI's world if this process may be one of several, else ``None``: starting MPI takes time."""
+    if "mpi4py.MPI" in sys.modules or any(name in os.environ for name in _LAUNCHER_VARIABLES):
+        from mpi4py import MPI
+
+        return MPI.COMM_WORLD
+    return None
+
+
+def is_root(comm: Any = None) -> bool:
+    comm = comm or world()
+    return comm is None or comm.rank == 0
+
+
+def on_root(work: Callable[[], T], comm: Any = None) -> T:
+    """Do ``work`` on the first rank alone. Every rank gets its value, or raises its error."""
+    comm = comm or world()
+    if comm is None or comm.size == 1:
+        return work()
+    if comm.rank == 0:
+        try:
+            value = work()
+        except Exception as error:
+            comm.bcast((None, error))
+            raise
+        comm.bcast((value, None))
+        return value
+    value, failure = comm.bcast(None)
+    if failure is not None:
+        raise failure
+    return value

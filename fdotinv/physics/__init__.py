@@ -1,0 +1,1 @@
+"""One module a modality: UFL forms in, a model out."""

@@ -1,0 +1,1 @@
+"""Penalties on the gradient, their stiffness matrix, and its inverse."""

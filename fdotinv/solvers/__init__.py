@@ -1,0 +1,1 @@
+"""Linear algebra and optimisation. Imports neither Firedrake nor any other layer."""
