@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .geometry.arrays import MeshArrays
+from .parallel import on_root
 
 
 @dataclass(eq=False, kw_only=True)
@@ -69,3 +71,24 @@ class Result:
             self._domain = Domain.from_arrays(self._arrays)
         domain = self._domain
         return {name: domain.function(domain.scatter(values), name) for name, values in self.values.items()}
+
+    def save(self, folder: str | os.PathLike[str], *, nifti: float | bool | None = None) -> None:
+        """Write the result folder. Collective under MPI.
+
+        An earlier result there is replaced as a whole, once the new one is complete. Other files stay.
+
+        Args:
+            folder: Where to write. It is made if it does not exist.
+            nifti: Also write each field as a NIfTI volume, with voxels of this size in mm.
+                ``True`` chooses a size from the mesh.
+        """
+        from .io.results import write_result
+
+        on_root(lambda: write_result(self, folder, nifti=nifti), getattr(self._domain, "comm", None))
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Read a folder that ``Result.save`` or the command line wrote. This does not need Firedrake."""
+    from .io.results import read_result
+
+    return read_result(folder)
