@@ -1,0 +1,77 @@
+"""Firedrake and PETSc, imported with the settings that a library user would otherwise have to know."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the threads are counted out)
+import threadpoolctl
+
+from .errors import InputError
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_threads_chosen_by_user = any(name in os.environ for name in _THREAD_VARIABLES)
+
+
+def _import_firedrake() -> Any:
+    os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+    unset = [name for name in _THREAD_VARIABLES if name not in os.environ]
+    os.environ.update(dict.fromkeys(unset, "1"))  # Firedrake warns otherwise
+    try:
+        import firedrake
+    except ModuleNotFoundError as error:
+        if error.name not in ("firedrake", "petsc4py", "mpi4py"):
+            raise
+        raise InputError(
+            f"This needs Firedrake, which {sys.executable} does not have. Build an environment with "
+            "'make env PREFIX=DIR' in fdotinv's checkout, or see https://www.firedrakeproject.org/install.html."
+        ) from None
+    finally:
+        for name in unset:
+            del os.environ[name]
+    return firedrake
+
+
+fd = _import_firedrake()
+PETSc = fd.PETSc
+
+if fd.COMM_WORLD.size > 1 and not _threads_chosen_by_user:
+    threadpoolctl.threadpool_limits(1)
+
+_prefixes = itertools.count()
+
+
+def configured_solver(matrix: Any, options: Mapping[str, Any]) -> Any:
+    """A ``KSP`` for ``matrix`` that is set up with these PETSc options."""
+    solver = PETSc.KSP().create(matrix.comm)
+    prefix = f"fdotinv_{next(_prefixes)}_"
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key.lstrip("-")] = value
+    solver.setOptionsPrefix(prefix)
+    solver.setOperators(matrix)
+    solver.setFromOptions()
+    solver.setUp()
+    return solver
+
+
+def cholesky_options(comm: Any) -> dict[str, Any]:
+    """The fastest sparse Cholesky factorisation that this PETSc has for so many ranks."""
+    cholmod = comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse")
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "cholmod" if cholmod else "mumps",
+    }
+
+
+def applied(action: Any, source: Any, target: Any, values: np.ndarray) -> np.ndarray:
+    """Run a PETSc ``action(source, target)`` on this rank's ``values``."""
+    source.array_w[:] = values
+    action(source, target)
+    return target.array_r.copy()

@@ -1,0 +1,75 @@
+"""Where light enters and leaves the body."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .arrays import MeshArrays
+from .surface import SurfacePoints, nearest_on_surface
+
+FARTHEST = 0.06  # of the body's diameter: leaves room for sources listed a scattering length deep
+
+
+class Optodes:
+    """Sources or detectors, each projected on to the nearest point of the surface.
+
+    Args:
+        positions: One row of coordinates for each.
+        width: The standard deviation of their Gaussian profile on the surface: one number, or one each.
+            With 0, a source is a point one scattering length inside and a detector is a point.
+        names: What results call them; by default their numbers, from 1.
+    """
+
+    def __init__(self, positions: Any, *, width: Any = 0.0, names: Sequence[str] | None = None) -> None:
+        self.positions = np.atleast_2d(np.array(positions, dtype=float))
+        count = len(self.positions)
+        if self.positions.ndim != 2 or self.positions.shape[1] not in (2, 3) or not count:
+            raise InputError(f"Optodes need rows of 2 or 3 coordinates, not the shape {self.positions.shape}.")
+        self.names = [str(name) for name in (range(1, count + 1) if names is None else names)]
+        if len(self.names) != count or np.shape(width) not in ((), (count,)):
+            raise InputError(f"There are {count} optodes, but not as many names or widths.")
+        self.width = np.broadcast_to(np.asarray(width, dtype=float), count)
+        if not np.all(np.isfinite(self.width) & (self.width >= 0)):
+            raise InputError("An optode's width must be finite and not negative.")
+        if not (finite := np.isfinite(self.positions).all(axis=1)).all():
+            raise InputError(f"Optode '{self.names[finite.argmin()]}' has a coordinate that is not a number.")
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def placed_on(self, arrays: MeshArrays, what: str = "optode") -> SurfacePoints:
+        """Their places on the surface. Optodes far from it are an error."""
+        positions = self.positions
+        if positions.shape[1] > arrays.dimension and np.ptp(positions[:, 2]) <= 1e-9 * arrays.diameter:
+            positions = positions[:, :2]
+        if positions.shape[1] != arrays.dimension:
+            raise InputError(
+                f"The {what}s have {positions.shape[1]} coordinates, but the mesh is {arrays.dimension}D."
+            )
+        placed = nearest_on_surface(arrays, positions)
+        far = placed.distances > FARTHEST * arrays.diameter
+        if far.any():
+            worst = int(placed.distances.argmax())
+            raise InputError(
+                f"{far.sum()} of {len(self)} {what}s are far from the mesh's surface: '{self.names[worst]}' "
+                f"is {placed.distances[worst]:.3g} mm from it, on a body {arrays.diameter:.3g} mm across. "
+                + _advice_on_units(arrays, positions, what)
+            )
+        if self.width.max() > arrays.diameter:
+            raise InputError(
+                f"The {what}s' width, {self.width.max():.3g} mm, exceeds the body's size of "
+                f"{arrays.diameter:.3g} mm. Check that the mesh and the width have the same units."
+            )
+        return placed
+
+
+def _advice_on_units(arrays: MeshArrays, positions: np.ndarray, what: str) -> str:
+    sample = positions[:: max(1, len(positions) // 20)]
+    for factor in (10, 100, 1000, 0.1, 0.01, 0.001):
+        if nearest_on_surface(arrays, factor * sample).distances.max() <= FARTHEST * arrays.diameter:
+            return f"Multiplied by {factor:g} they fit, so the mesh and the {what}s seem to have different units."
+    return f"Check that the mesh and the {what}s have the same units, origin and order of axes."

@@ -1,0 +1,61 @@
+"""The nearest point of a mesh's boundary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from .arrays import MeshArrays
+
+
+@dataclass(frozen=True)
+class SurfacePoints:
+    """Points on the boundary: the facet of each, its weights there, and how far it was moved."""
+
+    points: np.ndarray
+    facets: np.ndarray
+    weights: np.ndarray
+    distances: np.ndarray
+    normals: np.ndarray
+
+
+def nearest_on_surface(arrays: MeshArrays, points: np.ndarray) -> SurfacePoints:
+    corners = arrays.points[arrays.boundary_facets]
+    centres = corners.mean(axis=1)
+    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    owners, candidates = [], []
+    for index, point in enumerate(points):
+        away = np.sqrt(((centres - point) ** 2).sum(axis=1))
+        candidates.append(np.flatnonzero(away - radii <= away.min()))
+        owners.append(np.full(len(candidates[-1]), index))
+    owner, facet = np.concatenate(owners), np.concatenate(candidates)
+
+    weights, distance = nearest_in_simplices(corners[facet], points[owner])
+    order = np.lexsort((distance, owner))
+    best = order[np.searchsorted(owner[order], np.arange(len(points)))]
+    # On an edge or at a corner several facets are nearest, and each has its say in the normal.
+    tied = distance <= distance[best][owner] + 1e-9 * arrays.diameter
+    normals = np.zeros_like(points)
+    np.add.at(normals, owner[tied], arrays.boundary_normals[facet[tied]])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)
+    nearest = np.einsum("nk,nkd->nd", weights[best], corners[facet[best]])
+    return SurfacePoints(nearest, facet[best], weights[best], distance[best], normals)
+
+
+def nearest_in_simplices(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each simplex and its point: barycentric weights of the simplex's nearest point, and the distance."""
+    count = corners.shape[1]
+    best_weights, best_distance = np.zeros((len(points), count)), np.full(len(points), np.inf)
+    for size in range(1, count + 1):
+        for face in map(list, combinations(range(count), size)):
+            origin = corners[:, face[0]]
+            edges = corners[:, face[1:]] - origin[:, None]
+            along = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ (points - origin)[..., None])[..., 0]
+            weights = np.zeros_like(best_weights)
+            weights[:, face] = np.column_stack([1 - along.sum(axis=1), along])
+            distance = np.linalg.norm(np.einsum("nk,nkd->nd", weights, corners) - points, axis=1)
+            better = (weights >= 0).all(axis=1) & (distance < best_distance)
+            best_weights[better], best_distance[better] = weights[better], distance[better]
+    return best_weights, best_distance

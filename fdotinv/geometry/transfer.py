@@ -1,0 +1,54 @@
+"""Piecewise linear fields evaluated at points: for point optodes, and between meshes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from .arrays import MeshArrays
+from .surface import nearest_in_simplices
+
+_CHUNK = 20_000
+
+
+def interpolation_matrix(arrays: MeshArrays, points: np.ndarray) -> sparse.csr_matrix:
+    """The matrix that takes vertex values, in the file's order, to values at ``points``.
+
+    A point outside the mesh gets the value at the nearest point of a nearby cell.
+    """
+    points = np.asarray(points, dtype=float)
+    centres = sum(arrays.points[corner] for corner in arrays.cells.T) / arrays.cells.shape[1]
+    tree = cKDTree(centres, balanced_tree=False, compact_nodes=False)
+    cells = np.empty(len(points), dtype=int)
+    weights = np.empty((len(points), arrays.dimension + 1))
+    for start in range(0, len(points), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        cells[chunk], weights[chunk] = _locate(arrays, tree, points[chunk])
+    offsets = np.arange(len(points) + 1) * weights.shape[1]
+    shape = (len(points), len(arrays.points))
+    return sparse.csr_matrix((weights.ravel(), arrays.cells[cells].ravel(), offsets), shape=shape)
+
+
+def _locate(arrays: MeshArrays, tree: cKDTree, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    cells = np.zeros(len(points), dtype=int)
+    weights = np.zeros((len(points), arrays.dimension + 1))
+    pending = np.arange(len(points))
+    for neighbours in (4, 24, 160):
+        ranks = np.arange(1, min(neighbours, tree.n) + 1)
+        nearby = tree.query(points[pending], k=ranks)[1]
+        trial = _barycentric(arrays.points[arrays.cells[nearby]], points[pending, None])
+        best = trial.min(axis=2).argmax(axis=1)
+        rows = np.arange(len(pending))
+        cells[pending], weights[pending] = nearby[rows, best], trial[rows, best]
+        pending = pending[weights[pending].min(axis=1) < -1e-9]
+        if not len(pending):
+            return cells, weights
+    weights[pending] = nearest_in_simplices(arrays.points[arrays.cells[cells[pending]]], points[pending])[0]
+    return cells, weights
+
+
+def _barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    edges = corners[..., 1:, :] - corners[..., :1, :]
+    along = np.linalg.solve(edges.swapaxes(-1, -2), (points - corners[..., 0, :])[..., None])[..., 0]
+    return np.concatenate([1 - along.sum(axis=-1, keepdims=True), along], axis=-1)

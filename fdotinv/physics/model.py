@@ -1,0 +1,101 @@
+"""What the engine needs to know of a modality."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ..errors import InputError
+from ..solvers.operators import WHOLE, Linearisation, Space
+
+if TYPE_CHECKING:
+    from ..geometry.domain import Domain
+
+NO_NUISANCE = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A field to be found. The engine finds a ``logarithmic`` one through its logarithm."""
+
+    name: str
+    unit: str = ""
+    logarithmic: bool = False
+    nonnegative: bool = False
+    prior_weight: float = 1.0
+
+
+class Model:
+    """Predicts readings from fields on a mesh.
+
+    The *parameters* are the local vertex values of each quantity in turn, in physical units. The *nuisance*
+    is a short array, the same on every rank, of further unknowns that have no prior.
+    """
+
+    modality: ClassVar[str] = "custom"
+    linear: bool = False
+    domain: Domain
+    quantities: tuple[Quantity, ...]
+    count: int  # of readings, on all ranks together
+    data_space: Space = WHOLE
+    fixed: np.ndarray | None = None  # a mask of the parameters that keep their starting values
+    usable: np.ndarray | None = None  # a mask of the readings that the model can predict
+    defaults: Mapping[str, Any] = {}  # options of ``reconstruct`` that suit this model
+
+    def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
+        """The prediction and its derivatives. They stay valid only until the model is evaluated again."""
+        raise NotImplementedError
+
+    def forward(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> np.ndarray:
+        """This rank's part of the prediction."""
+        return self.linearise(parameters, nuisance).prediction
+
+    def guess(self, data: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Parameters and nuisance from which the best homogeneous fit is sought."""
+        return np.zeros(len(self.quantities) * self.domain.size), NO_NUISANCE
+
+    def first_image(self, background: np.ndarray, nuisance: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """Where the outer iteration starts, given the best homogeneous parameters."""
+        return background
+
+    def noise_scale(self, data: np.ndarray) -> np.ndarray:
+        """What a relative noise level is a fraction of, for each of this rank's readings."""
+        return np.abs(data)
+
+    def scatter_data(self, readings: np.ndarray) -> np.ndarray:
+        """This rank's part of all the readings."""
+        return readings
+
+    def gather_data(self, part: np.ndarray) -> np.ndarray:
+        return part
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """Columns that name each reading."""
+        return {"reading": np.arange(1, self.count + 1)}
+
+    def markers(self) -> dict[str, np.ndarray]:
+        """Positions to draw on the body."""
+        return {}
+
+    def recovered(self, nuisance: np.ndarray) -> dict[str, Any]:
+        """The nuisance under its physical names."""
+        return {}
+
+    def predict(self, fields: Any) -> np.ndarray:
+        """All the readings for these fields: ``{name: field}``, or the field itself if there is one.
+
+        A field is a number, ``{region: value}``, an array in the mesh file's vertex order, a function of
+        an array of points, or a Firedrake ``Function``.
+        """
+        return self.gather_data(self.forward(self.parameters(fields)))
+
+    def parameters(self, fields: Any) -> np.ndarray:
+        names = [quantity.name for quantity in self.quantities]
+        if not (isinstance(fields, Mapping) and set(fields) >= set(names)):
+            if len(names) > 1:
+                raise InputError(f"Give a dictionary with the fields {', '.join(names)}.")
+            fields = {names[0]: fields}
+        return np.concatenate([self.domain.local(fields[name], name) for name in names])

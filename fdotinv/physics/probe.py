@@ -1,0 +1,98 @@
+"""Sources and detectors as right-hand sides and readings of the diffusion equation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import InputError
+from ..geometry.optodes import Optodes
+from ..geometry.profiles import surface_profiles
+from ..geometry.surface import SurfacePoints
+from .diffusion import Medium
+
+
+class Probe:
+    """Optodes on a body, and the pairs of them that are read.
+
+    Attributes:
+        source_loads: A column for each source and a row for each local vertex. A Gaussian source is the
+            inward flux ``profile / (2 A)``, and a point source has unit strength.
+        detector_loads: Likewise. A detector reads the outward flux ``u / (2 A)`` under its profile.
+        pairs: For each reading, the indices of its source and its detector.
+    """
+
+    def __init__(self, medium: Medium, sources: Optodes, detectors: Optodes, pairs: Any = None) -> None:
+        self.sources, self.detectors = sources, detectors
+        self.pairs = _checked_pairs(pairs, len(sources), len(detectors))
+        self._vectors = medium.domain.vectors
+        self._placed = {
+            "sources": sources.placed_on(medium.domain.arrays, "source"),
+            "detectors": detectors.placed_on(medium.domain.arrays, "detector"),
+        }
+        self.source_loads = source_loads(medium, self._placed["sources"], sources.width)
+        self.detector_loads = _flux_loads(medium, self._placed["detectors"], detectors.width)
+
+    def read(self, fields: np.ndarray) -> np.ndarray:
+        """The readings of ``fields``, which has a column for each source."""
+        return self.pick((self.detector_loads.T @ fields).T)
+
+    def spread(self, readings: np.ndarray) -> np.ndarray:
+        """The transpose of ``read``."""
+        return self.detector_loads @ self.table(readings).T
+
+    def pick(self, part: np.ndarray) -> np.ndarray:
+        """The readings, from this rank's share of a table by source and detector."""
+        return self._vectors.total(part[self.pairs[:, 0], self.pairs[:, 1]])
+
+    def table(self, readings: np.ndarray) -> np.ndarray:
+        """The transpose of ``pick``."""
+        shape = (len(self.sources), len(self.detectors))
+        return np.bincount(self.pairs @ [shape[1], 1], readings, shape[0] * shape[1]).reshape(shape)
+
+    def labels(self) -> dict[str, np.ndarray]:
+        return {
+            "source": np.array(self.sources.names)[self.pairs[:, 0]],
+            "detector": np.array(self.detectors.names)[self.pairs[:, 1]],
+        }
+
+    def markers(self) -> dict[str, np.ndarray]:
+        return {name: placed.points for name, placed in self._placed.items()}
+
+
+def source_loads(medium: Medium, placed: SurfacePoints, widths: np.ndarray) -> sparse.csc_matrix:
+    loads = _flux_loads(medium, placed, widths)
+    if widths.all():
+        return loads
+    from ..geometry.transfer import interpolation_matrix
+
+    domain = medium.domain
+    musp = domain.gather(domain.local(medium.musp, "musp"))
+    depths = 1 / (musp[domain.arrays.boundary_facets[placed.facets]] * placed.weights).sum(axis=1)
+    depths = np.minimum(depths, np.ptp(domain.arrays.points[domain.arrays.used], axis=0).min() / 4)
+    inside = interpolation_matrix(domain.arrays, placed.points - depths[:, None] * placed.normals)
+    points = inside[:, domain.file_index].T
+    return (loads @ sparse.diags((widths > 0) * 1.0) + points @ sparse.diags((widths == 0) * 1.0)).tocsc()
+
+
+def _flux_loads(medium: Medium, placed: SurfacePoints, widths: np.ndarray) -> sparse.csc_matrix:
+    profiles = surface_profiles(medium.domain.arrays, placed, widths)[:, medium.domain.file_index]
+    return (sparse.diags(1 / (2 * medium.mismatch.dat.data_ro)) @ profiles.T).tocsc()
+
+
+def _checked_pairs(pairs: Any, sources: int, detectors: int) -> np.ndarray:
+    table = np.ones((sources, detectors), dtype=bool) if pairs is None else np.asarray(pairs)
+    if table.dtype == bool and table.shape == (sources, detectors):
+        table = np.argwhere(table)
+    if table.ndim != 2 or table.shape[1] != 2 or not len(table) or table.dtype.kind not in "iu":
+        raise InputError(
+            "pairs must be rows of a source's and a detector's index, or a mask by source and detector."
+        )
+    if (outside := ((table < 0) | (table >= (sources, detectors))).any(axis=1)).any():
+        raise InputError(
+            f"pairs: row {outside.argmax()} is {table[outside.argmax()].tolist()}, but there are {sources} "
+            f"sources and {detectors} detectors, counted from 0."
+        )
+    return table.astype(int)

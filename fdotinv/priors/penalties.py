@@ -1,0 +1,124 @@
+"""Penalties ``r(t)`` on the size ``t`` of the gradient, and their diffusivities ``r'(t) / t``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ..errors import InputError, suggest
+
+THRESHOLD_RULES = ("adaptive", "median")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """The penalty ``R(f)``, the integral of ``r(|grad f|)``.
+
+    Attributes:
+        threshold: The gradient above which a change counts as an edge. ``"adaptive"`` follows the mean
+            gradient of the current image, times the mesh width over the body's size (Ascher, Haber and
+            Huang). ``"median"`` is the robust deviation of the gradient. A number is used as it is.
+        anatomy: Make jumps cheap on the borders between the mesh's regions.
+    """
+
+    threshold: float | str = "adaptive"
+    anatomy: bool = False
+
+    name: ClassVar[str]
+    convex: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.threshold, str):
+            if self.threshold not in THRESHOLD_RULES:
+                raise InputError(
+                    f"threshold: '{self.threshold}' is neither a number nor a rule. "
+                    + suggest(self.threshold, THRESHOLD_RULES)
+                )
+        elif not 0 < self.threshold < np.inf:
+            raise InputError(f"threshold must be positive, not {self.threshold}.")
+
+    def adaptive_threshold(self, mean_gradient: float, relative_spacing: float) -> float:
+        return mean_gradient * relative_spacing
+
+    def penalty(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        raise NotImplementedError
+
+    def diffusivity(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class TotalVariation(Prior):
+    """``r(t) = sqrt(t^2 + T^2)``: flat regions with sharp edges. ``T`` is the ``threshold``."""
+
+    name = "total_variation"
+
+    def adaptive_threshold(self, mean_gradient: float, relative_spacing: float) -> float:
+        return mean_gradient * relative_spacing / 2
+
+    def penalty(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        return np.hypot(t, threshold)
+
+    def diffusivity(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        return 1 / np.hypot(t, threshold)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Huber(Prior):
+    """Quadratic below the ``threshold`` and total variation above it."""
+
+    name = "huber"
+
+    def penalty(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        return np.where(t > threshold, t, t**2 / (2 * threshold) + threshold / 2)
+
+    def diffusivity(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        return 1 / np.maximum(t, threshold)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeronaMalik(Prior):
+    """Sharper than total variation, but not convex, so it starts from that prior's image.
+
+    Attributes:
+        form: ``"logarithmic"``, ``T^2/2 log(1 + t^2/T^2)``, or ``"exponential"``,
+            ``T^2/2 (1 - exp(-t^2/T^2))``.
+    """
+
+    form: str = "logarithmic"
+
+    name = "perona_malik"
+    convex = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        forms = ("logarithmic", "exponential")
+        if self.form not in forms:
+            raise InputError(f"Perona-Malik has no form '{self.form}'. {suggest(self.form, forms)}")
+
+    def adaptive_threshold(self, mean_gradient: float, relative_spacing: float) -> float:
+        # Its diffusivity falls off faster than 1/t, so a much smaller T would cut the body into pieces.
+        return mean_gradient * (1.0 if self.form == "logarithmic" else 4.0)
+
+    def penalty(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        square = (t / threshold) ** 2
+        return threshold**2 / 2 * (np.log1p(square) if self.form == "logarithmic" else -np.expm1(-square))
+
+    def diffusivity(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        square = (t / threshold) ** 2
+        return 1 / (1 + square) if self.form == "logarithmic" else np.exp(-square)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tikhonov(Prior):
+    """``r(t) = t^2 / 2``: smooth images. It has no use for the ``threshold``."""
+
+    name = "tikhonov"
+
+    def penalty(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        return t**2 / 2
+
+    def diffusivity(self, t: np.ndarray, threshold: float) -> np.ndarray:
+        return np.ones_like(t)

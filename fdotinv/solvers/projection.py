@@ -1,0 +1,51 @@
+"""The problem projected on a Krylov space, which gives the solution for any damping at no further product."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .bidiagonalisation import Bidiagonalisation
+
+
+class Projection:
+    """``min |g - A f|^2 + damping f^T M f`` over the first ``size`` Krylov vectors."""
+
+    def __init__(self, bidiagonal: Bidiagonalisation, size: int) -> None:
+        assert bidiagonal.basis is not None
+        self._basis, self._length = bidiagonal.basis[:size], bidiagonal.operator.shape[1]
+        matrix = np.zeros((size + 1, size))
+        columns = np.arange(size)
+        matrix[columns, columns] = bidiagonal.alphas[:size]
+        matrix[columns + 1, columns] = bidiagonal.betas[1 : size + 1]
+        left, self.singular_values, self._right = np.linalg.svd(matrix)
+        data = bidiagonal.betas[0] * left[0]
+        self._data, self._unexplained = data[:size], abs(float(data[size]))
+
+    def solution(self, damping: float) -> np.ndarray:
+        """The minimiser for this damping."""
+        solution = np.zeros(self._length)
+        for coefficient, vector in zip(self._spectrum(damping) @ self._right, self._basis, strict=True):
+            solution += coefficient * vector
+        return solution
+
+    def residual_norm(self, damping: float) -> float:
+        """``|g - A f|`` of that minimiser."""
+        left_over = self._data * damping / (self.singular_values**2 + damping)
+        return float(np.hypot(np.linalg.norm(left_over), self._unexplained))
+
+    def prior_norm(self, damping: float) -> float:
+        """``sqrt(f^T M f)`` of that minimiser."""
+        return float(np.linalg.norm(self._spectrum(damping)))
+
+    def damping_for(self, residual_norm: float) -> float:
+        """The damping that gives this residual; 0 if even the undamped residual is larger."""
+        if not self._basis or self.residual_norm(0.0) >= residual_norm:
+            return 0.0
+        low, high = 1e-12 * self.singular_values[-1] ** 2, 1e12 * self.singular_values[0] ** 2
+        for _ in range(50):
+            middle = np.sqrt(low) * np.sqrt(high)
+            low, high = (middle, high) if self.residual_norm(middle) < residual_norm else (low, middle)
+        return float(low)
+
+    def _spectrum(self, damping: float) -> np.ndarray:
+        return self._data * self.singular_values / (self.singular_values**2 + damping)
