@@ -1,0 +1,77 @@
+"""Standard bodies, centred on the origin and meshed by Gmsh. ``size`` is the length of a cell's edge."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, require
+from .arrays import MeshArrays
+from .validation import checked_mesh
+
+MAX_SHAPE_VERTICES = 3_000_000
+
+
+def cylinder(radius: float, height: float, size: float) -> MeshArrays:
+    """A cylinder about the z axis."""
+    return _mesh(
+        "cylinder",
+        (2 * radius, 2 * radius, height),
+        size,
+        lambda occ, d, _, h: occ.addCylinder(0, 0, -h / 2, 0, 0, h, d / 2),
+    )
+
+
+def disc(radius: float, size: float) -> MeshArrays:
+    return _mesh("disc", (2 * radius, 2 * radius), size, lambda occ, d, _: occ.addDisk(0, 0, 0, d / 2, d / 2))
+
+
+def slab(lengths: Sequence[float], size: float) -> MeshArrays:
+    """A box or, with two lengths, a rectangle."""
+    if len(lengths) == 2:
+        return _mesh("slab", lengths, size, lambda occ, x, y: occ.addRectangle(-x / 2, -y / 2, 0, x, y))
+    if len(lengths) == 3:
+        return _mesh("slab", lengths, size, lambda occ, x, y, z: occ.addBox(-x / 2, -y / 2, -z / 2, x, y, z))
+    raise InputError(f"slab: give 2 or 3 lengths, not {len(lengths)}.")
+
+
+def _mesh(name: str, extents: Sequence[float], size: float, build: Callable[..., Any]) -> MeshArrays:
+    if not all(0 < length < 1e30 for length in (*extents, size)):
+        raise InputError(f"{name}: its dimensions and size must be positive numbers.")
+    if size > min(extents):
+        raise InputError(f"{name}: cells of size {size:g} do not fit in a body {min(extents):g} across.")
+    vertices = math.prod(extent / size + 1 for extent in extents)
+    if vertices > MAX_SHAPE_VERTICES:
+        raise InputError(
+            f"{name}: a size of {size:g} would give about {vertices:.2g} vertices, over the limit of "
+            f"{MAX_SHAPE_VERTICES:,} for a standard shape. Choose a larger size."
+        )
+    gmsh = require("gmsh", f"Meshing a {name}")
+    # The body is meshed in units of the size, so that Gmsh's absolute tolerances never matter.
+    options = {"General.Terminal": 0, "General.NumThreads": 1, "Mesh.MeshSizeMax": 1, "Mesh.MeshSizeMin": 1}
+    ours = not gmsh.isInitialized()
+    if ours:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+    previous = {option: gmsh.option.getNumber(option) for option in options}
+    try:
+        for option, value in options.items():
+            gmsh.option.setNumber(option, value)
+        gmsh.model.add(f"fdotinv {name}")
+        build(gmsh.model.occ, *(round(extent / size, 10) for extent in extents))
+        gmsh.model.occ.synchronize()
+        dimension = len(extents)
+        gmsh.model.mesh.generate(dimension)
+        tags, coordinates, _ = gmsh.model.mesh.getNodes()
+        _, corners = gmsh.model.mesh.getElementsByType({2: 2, 3: 4}[dimension])
+    finally:
+        gmsh.model.remove()
+        for option, value in previous.items():
+            gmsh.option.setNumber(option, value)
+        if ours:
+            gmsh.finalize()
+    order = np.argsort(tags)
+    cells = np.searchsorted(tags[order], corners).reshape(-1, dimension + 1)
+    return checked_mesh(coordinates.reshape(-1, 3)[order] * size, cells, source=name)

@@ -1,0 +1,71 @@
+"""From a file's blocks of cells of any kinds to the cells of the body and its tagged boundary facets."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry.arrays import MeshArrays
+from ..geometry.validation import checked_mesh, unsupported_cells, whole_numbers
+
+
+class Block(NamedTuple):
+    kind: str  # as meshio names it
+    dimension: int
+    cells: np.ndarray
+    labels: np.ndarray | None
+
+
+def mesh_from_blocks(
+    path: Path,
+    points: np.ndarray,
+    blocks: list[Block],
+    *,
+    units: str,
+    names: dict[tuple[int, int], str] | None = None,
+    **fields: Any,
+) -> MeshArrays:
+    """The mesh of the highest dimension in ``blocks``. ``names`` are keyed by dimension and label."""
+    blocks = [block for block in blocks if len(block.cells)]
+    dimension = max((block.dimension for block in blocks), default=0)
+    if dimension < 2:
+        raise InputError(f"{path}: there are no triangles or tetrahedra. Mesh the body in 2D or 3D first.")
+    cell_kind, facet_kind = {2: ("triangle", "line"), 3: ("tetra", "triangle")}[dimension]
+    body = [block for block in blocks if block.dimension == dimension]
+    for block in body:
+        if block.kind != cell_kind:
+            raise unsupported_cells(path, block.kind)
+    if any(block.labels is not None for block in body):
+        labels = [np.zeros(len(b.cells), int) if b.labels is None else b.labels.ravel() for b in body]
+        fields["cell_regions"] = np.concatenate(labels)
+    tagged = [(b.cells, b.labels.ravel()) for b in blocks if b.kind == facet_kind and b.labels is not None]
+    if tagged:
+        facets, tags = (whole_numbers(path, np.concatenate(part), "facets") for part in zip(*tagged))  # noqa: B905
+        if facets.min() < 0 or facets.max() >= len(points) or len(tags) != len(facets):
+            raise InputError(f"{path}: a boundary facet refers to a vertex that is not in the file.")
+        fields.update(tagged_facets=facets, facet_tags=tags)
+    return checked_mesh(
+        points,
+        np.concatenate([block.cells for block in body]),
+        source=path,
+        units=units,
+        region_names={label: name for (d, label), name in (names or {}).items() if d == dimension},
+        **fields,
+    )
+
+
+def vertex_indices(path: Path, numbers: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Turn a file's own vertex ``numbers``, which may have gaps and any order, into row indices."""
+    if not len(numbers):
+        raise InputError(f"{path}: there are no vertices.")
+    if np.all(np.diff(numbers) == 1):
+        return cells - numbers[0]
+    order = np.argsort(numbers)
+    ordered = numbers[order]
+    if np.any(ordered[1:] == ordered[:-1]):
+        raise InputError(f"{path}: two vertices have the same number. The file is damaged.")
+    found = np.minimum(np.searchsorted(ordered, cells), len(order) - 1)
+    return np.where(ordered[found] == cells, order[found], -1)

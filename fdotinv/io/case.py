@@ -1,0 +1,325 @@
+"""The case file: TOML whose values are checked as they are read, with errors that name the line."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, suggest
+from .text import quoted, read_text
+
+MAX_CASE_BYTES = 2**20
+
+_REQUIRED: Any = object()
+_Address = tuple[str | int, ...]
+
+
+class Section:
+    """One table of a case file.
+
+    Each getter takes a key and, unless the key is required, a default, which is returned unchecked.
+    """
+
+    def __init__(self, case: Case, address: _Address, values: dict[str, Any], used: dict[str, Any]) -> None:
+        self.case = case
+        self._address = address
+        self._values = values
+        self._used = used
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._values
+
+    def keys(self) -> list[str]:
+        return list(self._values)
+
+    def __getitem__(self, key: str) -> Section:
+        """The table under ``key``, which is empty if the file has none."""
+        values = self._values.get(key, {})
+        if not isinstance(values, dict):
+            raise self.error(key, f"must be one table, such as [{key}] or {key} = {{ ... }}.")
+        if not isinstance(self._used.get(key), dict):
+            self._used[key] = {}
+        return Section(self.case, (*self._address, key), values, self._used[key])
+
+    def tables(self, key: str) -> list[Section]:
+        """Each table of an array ``[[key]]``. A single table counts as an array of one."""
+        values = self._values.get(key, [])
+        if isinstance(values, dict):
+            return [self[key]]
+        if not isinstance(values, list) or not all(isinstance(table, dict) for table in values):
+            raise self.error(key, "must be a table or a list of tables.")
+        used = self._used.setdefault(key, [{} for _ in values]) if values else []
+        return [Section(self.case, (*self._address, key, k), values[k], used[k]) for k in range(len(values))]
+
+    def where(self, key: str | None = None) -> str:
+        """The file, line and full name of a key, or of this table."""
+        address = self._address if key is None else (*self._address, key)
+        line = self.case.line_of(address)
+        names = [name for name in address if isinstance(name, str)]
+        if len(names) > 1 or (names and key is None):
+            names = [f"[{names[0]}] {'.'.join(names[1:])}".strip()]
+        return ": ".join([f"{self.case.path}, line {line}" if line else str(self.case.path), *names])
+
+    def error(self, key: str | None, message: str) -> InputError:
+        return InputError(f"{self.where(key)}: {message}")
+
+    def allow(self, keys: Iterable[str]) -> None:
+        """Refuse any key but these."""
+        known = list(keys)
+        for key in self._values:
+            if key not in known:
+                raise self.error(key, f"unknown key {quoted(key)}. {suggest(key, known)}")
+
+    def record(self, key: str, value: Any) -> Any:
+        """Note in the case's settings the value that is used for ``key``, and return it."""
+        self._used[key] = value
+        return value
+
+    def as_dict(self) -> dict[str, Any]:
+        return {key: self.value(key) for key in self._values}
+
+    def peek(self, key: str) -> Any:
+        """The value as TOML gave it, or ``None``, without counting it as used."""
+        return self._values.get(key)
+
+    def value(self, key: str, default: Any = _REQUIRED) -> Any:
+        if key not in self and default is _REQUIRED:
+            raise self.error(key, "this key is required. Add it.")
+        return self.record(key, self._values.get(key, default))
+
+    def number(
+        self, key: str, default: Any = _REQUIRED, *, positive: bool = False, minimum: float | None = None
+    ) -> float:
+        value = self.value(key, default)
+        return self.record(key, self._number(key, value, positive, minimum)) if key in self else value
+
+    def integer(self, key: str, default: Any = _REQUIRED, *, minimum: int | None = None) -> int:
+        value = self.number(key, default, minimum=minimum)
+        if key in self and value != int(value):
+            raise self.error(key, f"must be a whole number, not {value:g}.")
+        return self.record(key, int(value)) if key in self else default
+
+    def numbers(
+        self, key: str, default: Any = _REQUIRED, *, count: int | None = None, positive: bool = False
+    ) -> list[float]:
+        """A list of numbers. One number counts as a list of one."""
+        value = self.value(key, default)
+        if key not in self:
+            return value
+        items = value if isinstance(value, list) else [value]
+        if not items or count not in (None, len(items)):
+            raise self.error(key, f"must be a list of {count or 'one or more'} numbers, not {quoted(value)}.")
+        return self.record(key, [self._number(key, item, positive, None) for item in items])
+
+    def _number(self, key: str, value: Any, positive: bool, minimum: float | None) -> float:
+        try:
+            number = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise self.error(key, f"must be a number, not {quoted(value)}.")
+        if positive and number <= 0:
+            raise self.error(key, f"must be greater than 0, not {number:g}.")
+        if minimum is not None and number < minimum:
+            raise self.error(key, f"must be at least {minimum:g}, not {number:g}.")
+        return number
+
+    def flag(self, key: str, default: Any = _REQUIRED) -> bool:
+        value = self.value(key, default)
+        if key in self and not isinstance(value, bool):
+            raise self.error(key, f"must be true or false, not {quoted(value)}.")
+        return value
+
+    def text(self, key: str, default: Any = _REQUIRED) -> str:
+        value = self.value(key, default)
+        if key not in self:
+            return value
+        if not isinstance(value, str) or not value.strip():
+            raise self.error(key, f"must be text in quotes, not {quoted(value)}.")
+        return value.strip()
+
+    def choice(self, key: str, choices: Iterable[str], default: Any = _REQUIRED) -> str:
+        value = self.text(key, default)
+        if key not in self:
+            return value
+        known = {choice.lower(): choice for choice in choices}
+        if value.lower() not in known:
+            raise self.error(key, f"{quoted(value)} is not known. {suggest(value, known.values())}")
+        return self.record(key, known[value.lower()])
+
+    def path(self, key: str, default: Any = _REQUIRED) -> Path:
+        """A file or folder that exists, named relative to the case file."""
+        name = self.text(key, default)
+        return self.locate(key, name) if key in self else default
+
+    def locate(self, key: str, name: str) -> Path:
+        """Find a path that was given under ``key``, as Windows would if it is not there as written."""
+        path = self.case.path.parent / os.path.expanduser(name.replace("\0", ""))
+        if os.path.exists(path):
+            return path
+        for escape, letter in zip("\b\t\n\f\r\\", ("/b", "/t", "/n", "/f", "/r", "/"), strict=True):
+            name = name.replace(escape, letter)
+        found = self.case.path.parent
+        for part in Path(name).parts:
+            if not os.path.exists(found / part):
+                beside = os.listdir(found) if os.path.isdir(found) and os.access(found, os.R_OK) else []
+                matches = [entry for entry in beside if entry.lower() == part.lower()]
+                if len(matches) != 1:
+                    hint = suggest(part, beside) if beside else ""
+                    hint = hint if hint.startswith("Did") else "Paths are relative to the case file."
+                    raise self.error(key, f"no such file: {str(path)!r}. {hint}")
+                part = matches[0]
+            found = found / part
+        return found
+
+
+class Case:
+    """A case file.
+
+    Attributes:
+        warnings: What the loaders want the user to know.
+        root: The keys outside any table.
+    """
+
+    def __init__(self, path: Path, text: str) -> None:
+        self.path = path
+        self.warnings: list[str] = []
+        self._lines = _key_lines(text)
+        self._used: dict[str, Any] = {}
+        self.root = Section(self, (), _parse(path, text), self._used)
+        self.modality = self.root.record("modality", self.root.text("modality", "fdot").lower())
+
+    def __getitem__(self, table: str) -> Section:
+        return self.root[table]
+
+    def __contains__(self, table: str) -> bool:
+        return table in self.root
+
+    def tables(self, name: str) -> list[Section]:
+        return self.root.tables(name)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every value read so far, defaults included, in a form that JSON can hold."""
+        return _plain(self._used)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def line_of(self, address: _Address) -> int | None:
+        """The line of a key or, if it has none of its own, of the nearest table around it."""
+        while address and address not in self._lines:
+            address = address[:-1]
+        return self._lines.get(address)
+
+    def check_keys(self, keys: Mapping[str, Iterable[str]]) -> None:
+        """Refuse unknown tables and keys, suggesting the nearest or the table in which a key belongs."""
+        known = {table: tuple(names) for table, names in keys.items()}
+        sections = [(self.root, ("modality", *known))]
+        sections += [(section, known[table]) for table in known for section in self.tables(table)]
+        for section, allowed in sections:
+            for key in set(section.keys()) - set(allowed):
+                if homes := [f"[{table}]" for table in known if key in known[table]]:
+                    raise section.error(key, f"unknown key here. It belongs under {' or '.join(homes)}.")
+            section.allow(allowed)
+
+
+def read_case(path: str | os.PathLike[str]) -> Case:
+    path = Path(path)
+    if os.path.isfile(path / "case.toml"):
+        path = path / "case.toml"
+    return Case(path, read_text(path, limit=MAX_CASE_BYTES))
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    try:
+        try:
+            values = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            values = tomllib.loads(_repaired(text))
+        return _lower_keys(path, values)
+    except InputError:
+        raise
+    except RecursionError:
+        raise InputError(f"{path}: brackets or keys are nested too deeply for a case file.") from None
+    except ValueError as error:
+        cause, _, place = str(error).partition(" (at ")
+        lines = text.rstrip().split("\n")
+        found = re.match(r"line (\d+)", place)
+        number = min(int(found[1]), len(lines)) if found else len(lines)
+        line = lines[number - 1].strip()
+        if re.search(r"=\s*-?\d+,\d", line):
+            hint = "Write decimals with a point."
+        else:
+            hint = 'A case file is TOML: [table], key = 0.5, key = "text", and # before a comment.'
+        raise InputError(f"{path}, line {number}: {cause[:100]} in {quoted(line)}. {hint}") from None
+
+
+def _repaired(text: str) -> str:
+    """Undo what word processors, Windows paths and other languages' habits do, where one meaning is left."""
+    text = text.translate({0x201C: '"', 0x201D: '"', 0x201E: '"', 0x2018: "'", 0x2019: "'"})
+
+    def repair(match: re.Match[str]) -> str:
+        token = match[0]
+        if token[0] == '"':
+            return re.sub(r"\\+", "/", token)
+        if token[0] in "'#":
+            return token
+        return "0." if token == "." else token.lower()
+
+    return re.sub(r"""("[^"\n]*"|'[^'\n]*'|#.*|\b(?i:true|false)\b|(?<![\w."'])\.(?=\d))""", repair, text)
+
+
+def _lower_keys(path: Path, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(path, item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    lowered = {}
+    for key, item in value.items():
+        if key.strip().lower() in lowered:
+            raise InputError(f"{path}: {quoted(key)} is given twice, in different letter case. Remove one.")
+        lowered[key.strip().lower()] = _lower_keys(path, item)
+    return lowered
+
+
+def _key_lines(text: str) -> dict[_Address, int]:
+    """The line on which each table and key first stands, which ``tomllib`` does not tell."""
+    lines: dict[_Address, int] = {}
+    repeats: dict[_Address, int] = {}
+    table: _Address = ()
+    for number, line in enumerate(text.lower().split("\n"), 1):
+        line = line.strip()[:200]
+        header = re.match(r"(\[\[?)([^\[\],=#]+)\]", line)
+        name = header[2] if header else line.partition("=")[0] if "=" in line and line[0] != "#" else ""
+        if not name:
+            continue
+        address: _Address = tuple(part.strip(" \t\"'") for part in name.split("."))
+        if header:
+            if header[1] == "[[":
+                repeats[address] = repeats.get(address, -1) + 1
+                address = (*address, repeats[address])
+            table = address
+        else:
+            address = (*table, *address)
+        for end in range(1, len(address) + 1):
+            lines.setdefault(address[:end], number)
+    return lines
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items() if not isinstance(item, dict) or item}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)

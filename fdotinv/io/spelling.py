@@ -1,0 +1,66 @@
+"""Numbers and names as people and spreadsheets spell them."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+_MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "#n/a", "null", "none", "missing"}
+_MISSING |= {"#div/0!", "#num!", "#value!", "-1.#ind", "1.#qnan", "-nan(ind)"}
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
+_OTHER = {",": ".", ".": ","}
+
+
+class NumberError(ValueError):
+    def __init__(self, index: int, problem: str) -> None:
+        super().__init__(problem)
+        self.index = index
+
+
+def parse_numbers(cells: Sequence[str], *, decimal_mark: str = "") -> np.ndarray:
+    """A column of numbers with one decimal mark. ``decimal_mark`` decides where the column itself cannot."""
+    with contextlib.suppress(ValueError):
+        return np.array(cells, dtype=float)
+    cleaned = [re.sub(r"(?<=\d)[ '\u2019\u2009](?=\d{3}(\D|$))", "", cell.strip(" \t\n'")) for cell in cells]
+    mark = next(filter(None, map(_evident_mark, cleaned)), decimal_mark)
+    values = np.empty(len(cells))
+    for index, cell in enumerate(cleaned):
+        if cell.lower() in _MISSING:
+            values[index] = np.nan
+            continue
+        if not mark and _GROUPED[","].fullmatch(cell):
+            raise NumberError(index, "may have a decimal comma or a thousands separator: use a decimal point")
+        decimal = mark or "."
+        whole, point, fraction = cell.partition(decimal)
+        if _GROUPED[_OTHER[decimal]].fullmatch(whole):
+            if not point and whole.count(".") == 1:
+                raise NumberError(index, "is unclear beside decimal commas: write no thousands separators")
+            whole = whole.replace(_OTHER[decimal], "")
+        try:
+            values[index] = float(re.sub("[dD]", "e", f"{whole}{point and '.'}{fraction}"))
+        except ValueError:
+            raise NumberError(index, "is not a number, or not written like the others") from None
+    return values
+
+
+def _evident_mark(cell: str) -> str:
+    """The decimal mark that this number proves to be in use, if it does."""
+    last = max(cell.rfind(","), cell.rfind("."))
+    if last < 0 or cell.lower() in _MISSING:
+        return ""
+    mark = cell[last]
+    if _GROUPED[mark].fullmatch(cell):
+        return _OTHER[mark] if cell.count(mark) > 1 else ""
+    return mark
+
+
+def name_key(name: str) -> str:
+    """What two spellings of one name share: ``S1`` and ``s1 ``, or ``7``, ``07`` and ``7.0``."""
+    key = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    if re.fullmatch(r"\d{1,15}([.,]0*)?(e\+?\d{1,2})?|\d\.\d{1,20}e\+?\d{1,2}", key):
+        return f"{float(key.replace(',', '.')):.15g}"
+    return key

@@ -1,0 +1,97 @@
+"""Opening users' files, and decoding text however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..errors import InputError
+
+MAX_FILE_BYTES = 8 * 2**30
+
+# UTF-32 goes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
+
+
+def check_file(path: Path, limit: int = MAX_FILE_BYTES) -> None:
+    """Refuse what is missing, not a plain file, empty, or larger than ``limit`` bytes."""
+    try:
+        if not path.is_file():
+            problem = "this is a folder or a device, not a file" if path.exists() else "no such file"
+            raise InputError(f"{path}: {problem}. Check the path.")
+        size = path.stat().st_size
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    if size == 0:
+        raise InputError(f"{path}: the file is empty. Save or copy it again.")
+    if size > limit:
+        raise InputError(f"{path}: {size / 2**20:,.0f} MB is over the limit of {limit / 2**20:,.0f} MB.")
+
+
+def read_bytes(path: Path, *, count: int = -1, limit: int = MAX_FILE_BYTES) -> bytes:
+    check_file(path, limit)
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+
+
+def decode(raw: bytes) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or, failing those, the Windows code page."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None:
+        head = raw[:2000]
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.02 * len(head):
+            encoding = "utf-16-be" if even > odd else "utf-16-le"
+    if encoding:
+        text = raw.decode(encoding, errors="replace")
+    else:
+        try:
+            text = raw.decode("utf-8")
+        except UnicodeDecodeError:
+            text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if not text.isascii():
+        for lookalike, plain in _LOOKALIKES.items():
+            text = text.replace(lookalike, plain)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.removesuffix("\x1a")
+
+
+def read_text(path: Path, *, limit: int = MAX_FILE_BYTES) -> str:
+    text = decode(read_bytes(path, limit=limit))
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file, or it is damaged. Save it again as text.")
+    return text
+
+
+def quoted(text: object) -> str:
+    """A user's text, short and free of control characters, for a message."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+@contextlib.contextmanager
+def library_errors(path: Path, kind: str) -> Iterator[None]:
+    """Blame the file for whatever another library's parser raises: they raise every kind of error."""
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError(f"{path}: it claims more data than memory can hold. Is it damaged?") from None
+    except Exception as error:
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{path}: cannot be read as {kind} ({detail}). It may be damaged or cut short: save it again."
+        ) from None
