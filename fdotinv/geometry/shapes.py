@@ -1,4 +1,4 @@
-"""Standard bodies, centred on the origin and meshed by Gmsh. ``size`` is the length of a cell's edge."""
+"""Standard bodies, centred on the origin. ``size`` is the length of a cell's edge."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError, require
 from .arrays import MeshArrays
+from .layouts import rings
 from .validation import checked_mesh
 
 MAX_SHAPE_VERTICES = 3_000_000
@@ -36,6 +37,23 @@ def slab(lengths: Sequence[float], size: float) -> MeshArrays:
     if len(lengths) == 3:
         return _mesh("slab", lengths, size, lambda occ, x, y, z: occ.addBox(-x / 2, -y / 2, -z / 2, x, y, z))
     raise InputError(f"slab: give 2 or 3 lengths, not {len(lengths)}.")
+
+
+def layered_cylinder(radius: float, height: float, size: float) -> MeshArrays:
+    """A cylinder made of layers of prisms, for demos: it takes no time and needs no Gmsh."""
+    from scipy.spatial import Delaunay
+
+    circles, layers = max(1, round(radius / size)), max(1, round(height / size))
+    circle_points = [rings(radius * k / circles, 6 * k, start_angle=17 * k) for k in range(1, circles + 1)]
+    plane = np.concatenate([np.zeros((1, 2)), *circle_points])
+    heights = np.linspace(-height / 2, height / 2, layers + 1)
+    points = np.column_stack([np.tile(plane, (layers + 1, 1)), heights.repeat(len(plane))])
+    # Splitting each prism in the order of its vertex numbers makes neighbours agree on their shared side.
+    triangles = np.sort(Delaunay(plane).simplices, axis=1)
+    prisms = np.column_stack([triangles, triangles + len(plane)])
+    layer = np.concatenate([prisms[:, k : k + 4] for k in range(3)])
+    cells = np.concatenate([layer + k * len(plane) for k in range(layers)])
+    return checked_mesh(points, cells, source="cylinder")
 
 
 def _mesh(name: str, extents: Sequence[float], size: float, build: Callable[..., Any]) -> MeshArrays:

@@ -65,8 +65,8 @@ class Table:
         return f"{self.path}, line {self._lines[row]}"
 
     def unit(self, column: str) -> str | None:
-        """What stands in brackets after a column's name, as in ``x (mm)``."""
-        found = re.search(r"[(\[]([^()\[\]]*)[)\]]\s*$", self._header[self.columns.index(column)])
+        """What follows a column's name, as in ``x (mm)``, ``x [mm]`` or ``x_mm``."""
+        found = re.search(r"[(\[_ ]([^()\[\]_ ]+)[)\] ]*$", self._header[self.columns.index(column)][:100])
         return found[1].strip() if found else None
 
     def text(self, column: str) -> list[str]:

@@ -1,0 +1,227 @@
+"""Readings by pair of optodes, from a table, an array file or a NIRFAST ``.paa`` file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.array_files import find_array, is_array_file, read_arrays, real_array
+from ..io.case import Case
+from ..io.nirfast_data import read_paa
+from ..io.tables import MAX_ROWS, read_table
+from ..io.text import quoted
+from .optodes import PAIR_ALIASES, Layout, active_rows, numbered_pairs
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What a file holds of the columns that were asked for.
+
+    Attributes:
+        pairs: The indices of each reading's source and detector.
+        columns: Each has a row for each frame, and NaN where a reading is inactive or absent.
+        times: Of the frames; ``None`` unless the file holds a series.
+        found: The names in the file, for errors.
+    """
+
+    path: Path
+    pairs: np.ndarray
+    columns: dict[str, np.ndarray]
+    times: np.ndarray | None
+    found: list[str]
+
+
+def read_readings(
+    path: Path,
+    layout: Layout,
+    names: Sequence[str],
+    aliases: Mapping[str, str],
+    *,
+    wavelength: float | None = None,
+) -> Readings:
+    """The columns ``names``, or their ``aliases``. An array without a name is taken as the first of them."""
+    flag_column = 0
+    if path.suffix.lower() == ".paa":
+        readings, flag_column = _from_paa(path, layout, names, aliases, wavelength)
+    elif is_array_file(path):
+        readings = _from_arrays(path, layout, names, aliases)
+    else:
+        readings = _from_table(path, layout, names, aliases)
+    if layout.links is None or layout.active is None or flag_column >= layout.active.shape[1]:
+        return readings
+    code = [len(layout.detectors), 1]
+    on = layout.active[:, flag_column]
+    off = np.isin(readings.pairs @ code, np.setdiff1d(layout.links[~on] @ code, layout.links[on] @ code))
+    return replace(readings, columns={name: np.where(off, np.nan, v) for name, v in readings.columns.items()})
+
+
+def drop_dead(case: Case, readings: Readings, faults: Mapping[str, np.ndarray]) -> Readings:
+    """Leave out the readings that are dead, and report how many for each cause in ``faults``.
+
+    A pair that is dead in only some frames stays, and is NaN in those.
+    """
+    dead = np.zeros(next(iter(readings.columns.values())).shape, dtype=bool)
+    causes = []
+    for cause, mask in faults.items():
+        if count := np.count_nonzero(mask & ~dead):
+            causes.append(f"{count} {cause}")
+        dead |= mask
+    if dead.all(axis=1).any():
+        frame = "" if readings.times is None else f" in frame {readings.times[dead.all(axis=1)][0]:g}"
+        raise InputError(f"{readings.path}: no usable reading is left{frame} ({', '.join(causes)}).")
+    if causes:
+        case.warn(
+            f"Dropped {dead.sum()} of {dead.size} readings in {readings.path.name}: {', '.join(causes)}."
+        )
+    alive = ~dead.all(axis=0)
+    columns = {name: np.where(dead, np.nan, values)[:, alive] for name, values in readings.columns.items()}
+    return replace(readings, pairs=readings.pairs[alive], columns=columns)
+
+
+def _refuse_repeats(
+    layout: Layout, pairs: np.ndarray, frames: np.ndarray | int, where: Callable[[int], str]
+) -> None:
+    codes = (frames * len(layout.sources) + pairs[:, 0]) * len(layout.detectors) + pairs[:, 1]
+    order = np.argsort(codes, kind="stable")
+    repeats = np.flatnonzero(np.diff(codes[order]) == 0)
+    if len(repeats):
+        earliest = repeats[order[repeats + 1].argmin()]
+        first, second = order[earliest : earliest + 2]
+        source, detector = (quoted(names[0]) for names in layout.names_of(pairs[[first]]).values())
+        raise InputError(
+            f"{where(second)}: duplicate reading: source {source} and detector {detector} are also at "
+            f"{where(first).rpartition(', ')[2]}. Remove or average repeats, or number them in a 'frame' column."
+        )
+
+
+def _from_table(path: Path, layout: Layout, names: Sequence[str], aliases: Mapping[str, str]) -> Readings:
+    table = read_table(path, ("source", "detector"), aliases={**PAIR_ALIASES, **aliases})
+    pairs = layout.indices_of(table.text("source"), table.text("detector"), table.where)
+    active = active_rows(table)
+    columns = {name: np.where(active, table.numbers(name), np.nan) for name in names if name in table}
+    times, frames = None, np.zeros(len(table), dtype=int)
+    if "frame" in table:
+        times, frames = np.unique(table.numbers("frame", finite=True), return_inverse=True)
+    _refuse_repeats(layout, pairs, frames, table.where)
+    if times is not None and len(times) > 1 and "time" in table:
+        times = np.bincount(frames, table.numbers("time", finite=True)) / np.bincount(frames)
+    # Sorted, so that the order of the rows has no effect on the result, not even by rounding.
+    codes, first, places = np.unique(
+        pairs @ [len(layout.detectors), 1], return_index=True, return_inverse=True
+    )
+    shape = (int(frames.max()) + 1, len(codes))
+    if shape[0] * shape[1] > min(MAX_ROWS, 50 * len(table)):
+        raise InputError(
+            f"{path}: the {shape[0]} frames have hardly any pairs in common. Check the column 'frame'."
+        )
+    stacks = {name: np.full(shape, np.nan) for name in columns}
+    for name, values in columns.items():
+        stacks[name][frames, places] = values
+    return Readings(path, pairs[first], stacks, times if shape[0] > 1 else None, table.columns)
+
+
+def _from_paa(
+    path: Path, layout: Layout, names: Sequence[str], aliases: Mapping[str, str], wavelength: float | None
+) -> tuple[Readings, int]:
+    paa = read_paa(path, wavelength=wavelength)
+
+    def where(row: int) -> str:
+        return f"{path}, line {paa.lines.numbers[row]}"
+
+    if paa.numbers is not None:
+        pairs = numbered_pairs(layout, paa.numbers, np.zeros(len(paa.numbers), dtype=bool), where)
+    elif layout.links is None:
+        raise InputError(f'{path}: its rows name no pairs. Add links = "mesh.link" under [optodes].')
+    else:
+        # Files of 2010 have no row for an unused slot of the .link file; later ones do.
+        used = layout.links[layout.links[:, 1] >= 0]
+        pairs = layout.links if len(paa.lines) == len(layout.links) else used
+        if len(paa.lines) != len(pairs):
+            raise InputError(
+                f"{path}: {len(paa.lines)} rows of readings for {len(used)} links. "
+                "The file is cut short, or belongs to another mesh."
+            )
+    rows = np.flatnonzero(pairs[:, 1] >= 0)
+    _refuse_repeats(layout, pairs[rows], 0, lambda row: where(rows[row]))
+    renamed = {aliases.get(label, label): values[None, rows] for label, values in paa.columns.items()}
+    columns = {name: renamed[name] for name in names if name in renamed}
+    return Readings(path, pairs[rows], columns, None, list(paa.columns)), paa.flag_column
+
+
+def _from_arrays(path: Path, layout: Layout, names: Sequence[str], aliases: Mapping[str, str]) -> Readings:
+    arrays = read_arrays(path)
+
+    def named(name: str, others: Mapping[str, str]) -> np.ndarray | None:
+        return find_array(arrays, name, *(alias for alias, target in others.items() if target == name))
+
+    held = {name: array for name in names if (array := named(name, aliases)) is not None}
+    if not held and len(arrays) == 1:
+        held = {names[0]: next(iter(arrays.values()))}
+    held = {name: real_array(path, name, array) for name, array in held.items()}
+    if not held:
+        return Readings(path, np.empty((0, 2), dtype=int), {}, None, list(arrays))
+    sources, detectors = (find_array(arrays, name) for name in ("source", "detector"))
+    grid = len(layout.sources), len(layout.detectors)
+    largest = max(held.values(), key=np.size)
+    if (
+        sources is not None
+        and detectors is not None
+        and sources.size == detectors.size in (largest.size, *largest.shape[-1:])
+    ):
+        pairs = layout.indices_of(
+            sources.ravel().tolist(), detectors.ravel().tolist(), lambda k: f"{path}, entry {k + 1}"
+        )
+        _refuse_repeats(layout, pairs, 0, lambda k: f"{path}, entry {k + 1}")
+        stacks = {name: _as_rows(array, len(pairs)) for name, array in held.items()}
+    elif _as_grids(largest, grid) is not None:
+        pairs, stacks = layout.all_pairs, {name: _as_grids(array, grid) for name, array in held.items()}
+    else:
+        pairs = layout.all_pairs if layout.links is None else layout.links[layout.links[:, 1] >= 0]
+        stacks = {name: _as_rows(array, len(pairs)) for name, array in held.items()}
+    frames = max((len(stack) for stack in stacks.values() if stack is not None), default=1)
+    columns = {}
+    for name, stack in stacks.items():
+        if held[name].size == 1:
+            stack = held[name].reshape(1, 1)
+        if (
+            stack is None
+            or len(stack) not in (1, frames)
+            or (held[name].size == largest.size == 1 < len(pairs))
+        ):
+            raise InputError(
+                f"{path}: '{name}' has the shape {held[name].shape}. Expected {grid} by source and detector, or "
+                f"{len(pairs)} readings in a row; in a series, the frames come first."
+            )
+        columns[name] = np.broadcast_to(stack, (frames, len(pairs)))
+    return Readings(path, pairs, columns, _times(path, arrays, frames), list(arrays))
+
+
+def _as_rows(array: np.ndarray, count: int) -> np.ndarray | None:
+    fits = array.size == count == max(array.shape, default=1) or (array.ndim == 2 and array.shape[1] == count)
+    return array.reshape(-1, count) if fits and array.size else None
+
+
+def _as_grids(array: np.ndarray, grid: tuple[int, int]) -> np.ndarray | None:
+    """Rows of readings from ``(frames, sources, detectors)`` or, where only that fits, another order."""
+    stack = array[None] if array.ndim == 2 else array
+    orders = [(0, 1, 2), (0, 2, 1)] if array.ndim == 2 else [(0, 1, 2), (2, 0, 1)]
+    for order in orders if stack.ndim == 3 and stack.size else []:
+        if stack.transpose(order).shape[1:] == grid:
+            return stack.transpose(order).reshape(-1, grid[0] * grid[1])
+    return None
+
+
+def _times(path: Path, arrays: Mapping[str, np.ndarray], frames: int) -> np.ndarray | None:
+    if frames == 1:
+        return None
+    times = find_array(arrays, "time", "times", "frame")
+    if times is None:
+        return np.arange(1.0, frames + 1)
+    times = real_array(path, "time", times).ravel()
+    if len(times) != frames or not np.isfinite(times).all():
+        raise InputError(f"{path}: 'time' must hold a number for each of the {frames} frames.")
+    return times
