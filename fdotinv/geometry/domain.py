@@ -61,7 +61,9 @@ class Domain:
         if isinstance(mesh, MeshArrays):
             return cls.from_arrays(mesh)
         if not hasattr(mesh, "coordinates"):
-            raise InputError(f"Expected a mesh, not {type(mesh).__name__}. Open a file with fdotinv.read_mesh.")
+            raise InputError(
+                f"Expected a mesh, not {type(mesh).__name__}. Open a file with fdotinv.read_mesh."
+            )
         corners = mesh.coordinates.cell_node_map().arity
         coordinates = mesh.coordinates.dat.data_ro_with_halos
         if coordinates.ndim != 2 or corners != coordinates.shape[1] + 1 or not mesh.ufl_cell().is_simplex:
@@ -138,7 +140,9 @@ class Domain:
             return self.scatter(amount) / self.scatter(volume)
         values = np.asarray(value(arrays.points) if callable(value) else value, dtype=float)
         if values.shape not in ((), (len(arrays.points),)):
-            raise InputError(f"{what} has shape {values.shape}, but the mesh has {len(arrays.points)} vertices.")
+            raise InputError(
+                f"{what} has shape {values.shape}, but the mesh has {len(arrays.points)} vertices."
+            )
         values = np.broadcast_to(values, len(arrays.points))
         if not np.isfinite(values[arrays.used]).all():
             raise InputError(f"{what} holds NaN or infinity.")

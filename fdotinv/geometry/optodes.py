@@ -28,7 +28,9 @@ class Optodes:
         self.positions = np.atleast_2d(np.array(positions, dtype=float))
         count = len(self.positions)
         if self.positions.ndim != 2 or self.positions.shape[1] not in (2, 3) or not count:
-            raise InputError(f"Optodes need rows of 2 or 3 coordinates, not the shape {self.positions.shape}.")
+            raise InputError(
+                f"Optodes need rows of 2 or 3 coordinates, not the shape {self.positions.shape}."
+            )
         self.names = [str(name) for name in (range(1, count + 1) if names is None else names)]
         if len(self.names) != count or np.shape(width) not in ((), (count,)):
             raise InputError(f"There are {count} optodes, but not as many names or widths.")

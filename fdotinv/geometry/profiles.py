@@ -23,7 +23,9 @@ def surface_profiles(arrays: MeshArrays, placed: SurfacePoints, widths: np.ndarr
     edges = corners[:, 1:] - corners[:, :1]
     areas = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2)))
     columns, values = [], []
-    for point, facet, weights, width in zip(placed.points, placed.facets, placed.weights, widths, strict=True):
+    for point, facet, weights, width in zip(
+        placed.points, placed.facets, placed.weights, widths, strict=True
+    ):
         if width * _FINEST < 2 * radii[facet]:
             columns.append(facets[facet])
             values.append(weights)

@@ -52,7 +52,9 @@ def nearest_in_simplices(corners: np.ndarray, points: np.ndarray) -> tuple[np.nd
         for face in map(list, combinations(range(count), size)):
             origin = corners[:, face[0]]
             edges = corners[:, face[1:]] - origin[:, None]
-            along = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ (points - origin)[..., None])[..., 0]
+            along = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges @ (points - origin)[..., None])[
+                ..., 0
+            ]
             weights = np.zeros_like(best_weights)
             weights[:, face] = np.column_stack([1 - along.sum(axis=1), along])
             distance = np.linalg.norm(np.einsum("nk,nkd->nd", weights, corners) - points, axis=1)

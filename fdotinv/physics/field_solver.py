@@ -44,7 +44,9 @@ class FieldSolver:
         known.destroy()
         unknown.destroy()
         if self._solver.getConvergedReason() < 0:
-            raise np.linalg.LinAlgError(f"PETSc could not solve the PDE: {self._solver.getConvergedReason()}.")
+            raise np.linalg.LinAlgError(
+                f"PETSc could not solve the PDE: {self._solver.getConvergedReason()}."
+            )
         return fields
 
     def release(self) -> None:

@@ -46,6 +46,7 @@ class Fluorescence(Model):
     modality = "fdot"
     linear = True
     quantities = (Quantity("yield", "1/mm", nonnegative=True),)
+    weight_floor = 1.0  # the weakest readings are mostly the error of the mesh
 
     def __init__(
         self,

@@ -41,7 +41,9 @@ class Model:
     quantities: tuple[Quantity, ...]
     count: int  # of readings, on all ranks together
     data_space: Space = WHOLE
-    fixed: np.ndarray | None = None  # a mask of the parameters that keep their starting values
+    fixed: np.ndarray | None = None  # a mask of the parameters that keep the values of ``guess``
+    fixed_at_background: bool = False  # ... or, if this is set, those of the best homogeneous fit
+    weight_floor: float = 0.0  # in the weights, no reading counts as surer than this times the typical one
     usable: np.ndarray | None = None  # a mask of the readings that the model can predict
     defaults: Mapping[str, Any] = {}  # options of ``reconstruct`` that suit this model
 
@@ -57,13 +59,23 @@ class Model:
         """Parameters and nuisance from which the best homogeneous fit is sought."""
         return np.zeros(len(self.quantities) * self.domain.size), NO_NUISANCE
 
-    def first_image(self, background: np.ndarray, nuisance: np.ndarray, data: np.ndarray) -> np.ndarray:
+    def first_image(
+        self, background: np.ndarray, nuisance: np.ndarray, data: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
         """Where the outer iteration starts, given the best homogeneous parameters."""
         return background
+
+    def on(self, domain: Domain) -> Model:
+        """The same experiment on another mesh of the body, for methods that use several."""
+        raise InputError(f"{type(self).__name__} cannot be built on another mesh, so 'levels' must be 1.")
 
     def noise_scale(self, data: np.ndarray) -> np.ndarray:
         """What a relative noise level is a fraction of, for each of this rank's readings."""
         return np.abs(data)
+
+    def from_complex(self, readings: np.ndarray) -> np.ndarray:
+        """Complex readings as the real ones that the model predicts."""
+        raise InputError(f"The readings are complex, but {type(self).__name__} predicts real ones.")
 
     def scatter_data(self, readings: np.ndarray) -> np.ndarray:
         """This rank's part of all the readings."""

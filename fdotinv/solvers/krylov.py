@@ -86,7 +86,11 @@ def iterate_until_stopped(
     rules = [NormalResidual(1e-10)] if stop is None else [stop] if callable(stop) else list(stop)
 
     bidiagonal = Bidiagonalisation(
-        operator, data.ravel(), as_map(priorconditioner), reorthogonalise=reorthogonalise, keep_basis=keep_basis
+        operator,
+        data.ravel(),
+        as_map(priorconditioner),
+        reorthogonalise=reorthogonalise,
+        keep_basis=keep_basis,
     )
     norms = [bidiagonal.betas[0]]
     current = Iterate(0, np.zeros(operator.shape[1]), norms, np.inf)

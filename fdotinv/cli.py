@@ -1,0 +1,118 @@
+"""The command line: its arguments, and how a run ends."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from . import __version__
+from .cases import MODALITIES
+from .errors import InputError
+from .parallel import is_root, world
+
+_PATIENCE = 4.0  # seconds for the other ranks to fail in the same way
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="fdotinv", description="Sharp images of the inside from measurements on the boundary.")
+    top.add_argument("--version", action="version", version=f"fdotinv {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    demo = command("demo", "write a complete case into a folder, then reconstruct it there")
+    demo.add_argument("--modality", choices=list(MODALITIES), default="fdot", help="default: fdot")
+    demo.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: fdotinv-demo[-MODALITY]")
+
+    reconstruct = command("reconstruct", "make an image from a case file")
+    reconstruct.add_argument("case", type=Path, help="the case file")
+    reconstruct.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("out"),
+        metavar="DIR",
+        help="the result folder (default: out)",
+    )
+    reconstruct.add_argument("--resume", action="store_true", help="go on from the result in that folder")
+    reconstruct.add_argument(
+        "--nifti",
+        nargs="?",
+        type=float,
+        const=True,
+        metavar="MM",
+        help="also write NIfTI, with this voxel size",
+    )
+    reconstruct.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+    simulate = command("simulate", "compute the readings of a known image")
+    simulate.add_argument("case", type=Path, help="the case file")
+    simulate.add_argument("--truth", type=Path, help="a JSON file of shapes, or a mesh file with the field")
+    simulate.add_argument("-o", "--output", type=Path, required=True, metavar="FILE", help="the readings")
+    simulate.add_argument("--noise", type=float, default=0.0, help="relative, such as 0.01 (default: none)")
+    simulate.add_argument("--seed", type=int, default=0, help="of the noise (default: 0)")
+
+    check = command("check", "validate a case or a mesh, and say what was understood")
+    check.add_argument("file", type=Path, help="a case file or a mesh file")
+    check.add_argument("--json", action="store_true", help="print one JSON object")
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0 with a result, 2 for bad input, and 1 otherwise."""
+    comm = world()
+    failures = comm.Dup() if comm is not None and comm.size > 1 else None
+    try:
+        arguments = vars(parser().parse_args(argv))
+        if argv is None:
+            del sys.argv[1:]  # PETSc would read them as its own options
+        from . import commands
+
+        getattr(commands, arguments.pop("command"))(**arguments)
+    except InputError as error:
+        return _fail(f"error: {error}", 2, failures)
+    except KeyboardInterrupt:
+        return _fail("interrupted before there was an image to save.", 1, failures)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except MemoryError:
+        return _fail("error: out of memory. Use a coarser mesh, or more machines with mpirun.", 1, failures)
+    except Exception as error:
+        if os.environ.get("FDOTINV_DEBUG"):
+            traceback.print_exc()
+        return _fail(f"failed: {type(error).__name__}: {error} (FDOTINV_DEBUG=1 shows where)", 1, failures)
+    return 0
+
+
+def _fail(message: str, status: int, comm: Any) -> int:
+    """Print once. If only some ranks failed, the rest would wait for ever, so end them."""
+    together = comm is None or _all_arrive(comm)
+    if is_root() or not together:
+        print(f"fdotinv: {message}", file=sys.stderr, flush=True)
+    if not together:
+        comm.Abort(status)
+    return status
+
+
+def _all_arrive(comm: Any) -> bool:
+    barrier = comm.Ibarrier()
+    # Staggered, so that the first rank to give up ends the others before they speak.
+    deadline = time.monotonic() + _PATIENCE + 2.0 * comm.rank.bit_length()
+    while not barrier.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True

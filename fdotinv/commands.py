@@ -1,0 +1,190 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import cases
+from .engine import interruption
+from .engine.options import KEYS, Options
+from .errors import InputError
+from .io.case import Case, read_case
+from .io.plain import to_json
+from .io.results import claim
+from .parallel import is_root, on_root
+from .result import Result, load_result
+
+
+def demo(modality: str, output: Path | None) -> None:
+    folder = output or Path("fdotinv-demo" if modality == "fdot" else f"fdotinv-demo-{modality}")
+    with _claimed(folder):
+        _say(f"Simulating a case in {folder} ...")
+        case = cases.modality(modality).write_demo(folder)
+    _say(f"Running: fdotinv reconstruct {case} -o {folder}")
+    reconstruct(case, folder, resume=False, nifti=None, quiet=False)
+
+
+def reconstruct(case: Path, output: Path, resume: bool, nifti: float | bool | None, quiet: bool) -> None:
+    began = time.perf_counter()
+    if nifti is not None and not 0 < nifti < math.inf:
+        raise InputError(f"--nifti takes a voxel size in mm, not {nifti}.")
+    opened, modality, options = _open(case)
+    with _claimed(output):
+        problem = modality.load(opened)
+        _warn(opened.warnings)
+        start = _earlier_result(output, problem) if resume else None
+        set_up = time.perf_counter() - began
+        if not quiet:
+            vertices = len(problem.model.domain.arrays.points)
+            _say(
+                f"{opened.modality}: {vertices} vertices, {problem.model.count} readings, ready in {set_up:.1f} s"
+            )
+        with interruption.deferred():
+            result = _solve(problem, options, start, quiet)
+            result.warnings = opened.warnings + result.warnings
+            result.settings = {**opened.settings, **result.settings}
+            result.timings = {"set_up": set_up, **result.timings, "total": time.perf_counter() - began}
+            _convert(result, problem.units)
+            result.save(output, nifti=nifti)
+    if not quiet:
+        level = (
+            ""
+            if result.noise is None
+            else f", {'estimated ' * result.noise_estimated}noise {result.noise:.4f}"
+        )
+        state = "Converged" if result.converged else "NOT converged"
+        _say(f"{state} ({result.stop_reason}): misfit {result.misfit:.4f}{level}.")
+        _say(f"The result is in {output}. Open {output / 'report.html'} to see it.")
+
+
+def simulate(case: Path, truth: Path | None, output: Path, noise: float, seed: int) -> None:
+    if not 0 <= noise < 1:
+        raise InputError(f"--noise is a fraction below 1, such as 0.01 for 1%, not {noise:g}.")
+    if seed < 0:
+        raise InputError(f"--seed must not be negative, but is {seed}.")
+    opened, modality, _ = _open(case)
+    modality.simulate(opened, truth, output, noise=noise, seed=seed)
+    _warn(opened.warnings)
+    _say(f"The readings are in {output}.")
+
+
+def check(file: Path, json: bool) -> None:
+    if file.suffix.lower() == ".toml" or file.is_dir():
+        opened, modality, options = _open(file)
+        facts = {"modality": opened.modality, **modality.describe(opened)}
+        facts["warnings"] = list(dict.fromkeys([*facts.get("warnings", []), *opened.warnings]))
+    else:
+        from .cases.common import describe_mesh
+        from .io.meshes import read_mesh_arrays
+
+        facts = on_root(lambda: describe_mesh(read_mesh_arrays(file)))
+    if json:
+        _say(to_json(facts))
+        return
+    warnings = facts.pop("warnings", [])
+    for name, value in facts.items():
+        _say(f"{name.replace('_', ' '):24} {_readable(value)}")
+    _warn(warnings)
+    _say(f"{file} is usable{', but see the warnings' if warnings else ''}.")
+
+
+def _open(path: Path) -> tuple[Case, cases.Modality, dict[str, Any]]:
+    case = read_case(path)
+    modality = cases.modality(case.root.choice("modality", cases.MODALITIES, "fdot"))
+    case.check_keys({**modality.KEYS, "solver": KEYS})
+    options = case["solver"].as_dict()
+    for key, value in options.items():
+        try:
+            Options.of({key: value})
+        except InputError as error:
+            raise case["solver"].error(key, str(error)) from None
+    return case, modality, options
+
+
+@contextmanager
+def _claimed(folder: Path) -> Iterator[None]:
+    with ExitStack() as stack:
+
+        def enter() -> None:
+            stack.enter_context(claim(folder))
+
+        on_root(enter)
+        yield
+
+
+def _solve(problem: cases.Problem, options: dict[str, Any], start: Result | None, quiet: bool) -> Result:
+    from .reconstruction import reconstruct as solve
+
+    if "bounds" in options and problem.units:
+        _, factor = next(iter(problem.units.values()))
+        options = {**options, "bounds": [float(bound) / factor for bound in options["bounds"]]}
+    try:
+        result = solve(
+            problem.model,
+            problem.data,
+            noise=problem.noise,
+            times=problem.times,
+            start=start,
+            progress=not quiet,
+            **options,
+        )
+    except interruption.Interrupted as stopped:
+        if stopped.result is None:
+            raise
+        _warn([*stopped.result.warnings, "Add --resume to the same command to go on."])
+        return stopped.result
+    if quiet:
+        _warn(result.warnings)
+    return result
+
+
+def _earlier_result(folder: Path, problem: cases.Problem) -> Result:
+    if not (folder / "summary.json").exists():
+        raise InputError(f"{folder} holds no result to resume. Leave out --resume to start afresh.")
+    earlier, model = on_root(lambda: load_result(folder)), problem.model
+    ours, theirs = model.domain.arrays, earlier._arrays
+    same_mesh = ours.points.shape == theirs.points.shape and np.allclose(
+        ours.points, theirs.points, rtol=0, atol=1e-6 * ours.diameter
+    )
+    if not same_mesh or set(earlier.values) != {quantity.name for quantity in model.quantities}:
+        raise InputError(f"The result in {folder} has another mesh or other fields. Leave out --resume.")
+    units = {
+        q.name: (q.unit, 1 / problem.units[q.name][1]) for q in model.quantities if q.name in problem.units
+    }
+    _convert(earlier, units)
+    return earlier
+
+
+def _convert(result: Result, units: dict[str, tuple[str, float]]) -> None:
+    for part in (result, *result.frames):
+        part.values = {name: values * units.get(name, ("", 1.0))[1] for name, values in part.values.items()}
+        part.units = {name: units.get(name, (unit, 1.0))[0] for name, unit in part.units.items()}
+
+
+def _readable(value: Any) -> str:
+    if isinstance(value, dict):
+        nested = {
+            name: f"({_readable(v)})" if isinstance(v, dict) else _readable(v) for name, v in value.items()
+        }
+        return ", ".join(f"{name} {text}" for name, text in nested.items()) or "none"
+    if isinstance(value, list | tuple | np.ndarray):
+        return f"[{', '.join(map(_readable, value))}]"
+    return "none" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _say(text: str) -> None:
+    if is_root():
+        print(text, flush=True)
+
+
+def _warn(warnings: list[str]) -> None:
+    for warning in warnings if is_root() else ():
+        print(f"warning: {warning}", file=sys.stderr, flush=True)

@@ -1,0 +1,1 @@
+"""Joins a model, its readings, a prior and a solver into a reconstruction."""

@@ -1,0 +1,25 @@
+"""The value of the option ``method``, and the function that yields its outer steps."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ..solvers.inner import Step
+    from .inversion import Inversion
+
+METHODS = {
+    "mlsqr": ".krylov",
+    "mlsmr": ".krylov",
+    "lsqr": ".krylov",
+    "iterated_lsqr": ".krylov",
+    "penalised": ".penalised",
+    "envelope": ".envelope",
+    "multigrid": ".multigrid",
+}
+
+
+def steps(inversion: Inversion) -> Iterator[Step]:
+    return importlib.import_module(METHODS[inversion.options.method], __package__).steps(inversion)

@@ -1,0 +1,115 @@
+"""The method's options, checked. They have the same names in Python, ``[solver]`` and the summary."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from ..errors import InputError, suggest
+from ..priors.penalties import Huber, PeronaMalik, Prior, Tikhonov, TotalVariation
+from .methods import METHODS
+
+PRIORS: dict[str, type[Prior]] = {kind.name: kind for kind in (TotalVariation, Huber, PeronaMalik, Tikhonov)}
+_CHOICES = {
+    "method": tuple(METHODS),
+    "priorconditioner": ("multigrid", "exact"),
+    "strategy": ("corner", "tail"),
+    "corner": ("bend", "curvature"),
+}
+_LEAST = {"damping": 0.0, "beta": 0.0, "eta": 1e-3, "tolerance": 0.0, "max_iterations": 1, "max_steps": 1}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See ``reconstruct``. ``None`` leaves the choice to the method."""
+
+    prior: Prior = field(default_factory=TotalVariation)
+    method: str = "mlsqr"
+    bounds: tuple[float, float] | None = None
+    eta: float = 1.1
+    damping: float = 0.0
+    beta: float | None = None
+    tolerance: float = 0.03
+    max_iterations: int | None = None
+    max_steps: int = 30
+    priorconditioner: str = "multigrid"
+    petsc_options: Mapping[str, Any] = field(default_factory=dict)
+    levels: int | Sequence[Any] | None = None
+    strategy: str = "corner"
+    corner: str = "bend"
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Options:
+        chosen = {**(defaults or {}), **{key: value for key, value in given.items() if value is not None}}
+        return cls(**{key: _checked(key, value) for key, value in chosen.items()})
+
+    def as_settings(self) -> dict[str, Any]:
+        settings = {key: getattr(self, key) for key in KEYS}
+        settings["prior"] = {"name": self.prior.name, **asdict(self.prior)}
+        if self.bounds is not None:
+            settings["bounds"] = [bound if math.isfinite(bound) else None for bound in self.bounds]
+        if isinstance(self.levels, Sequence):
+            settings["levels"] = len(self.levels) + 1
+        return settings
+
+
+KEYS = tuple(option.name for option in fields(Options))
+
+
+def _checked(key: str, value: Any) -> Any:
+    if key not in KEYS:
+        raise InputError(f"There is no option '{key}'. {suggest(key, KEYS)}")
+    if key == "prior":
+        return _prior(value)
+    if key == "bounds":
+        return _bounds(value)
+    if key in _CHOICES:
+        return _choice(key, value, _CHOICES[key])
+    if key == "petsc_options":
+        if not isinstance(value, Mapping):
+            raise InputError("petsc_options must be a table of PETSc's option names and their values.")
+        return dict(value)
+    if key == "levels" and isinstance(value, list | tuple) and all(hasattr(m, "coordinates") for m in value):
+        return value
+    least = _LEAST.get(key, 1)
+    whole = isinstance(least, int)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral if whole else numbers.Real):
+        raise InputError(f"{key} must be a {'whole ' * whole}number, not {value!r}.")
+    number = int(value) if whole else float(value)  # type: ignore[call-overload]
+    if not least <= number or (math.isinf(number) and key != "tolerance"):
+        raise InputError(f"{key} must be finite and at least {least:g}, not {value}.")
+    return number
+
+
+def _choice(key: str, value: Any, choices: Sequence[str]) -> str:
+    word = str(value).strip().lower().replace("-", "_").replace(" ", "_")
+    if word not in choices:
+        raise InputError(f"{key} cannot be {value!r}. {suggest(word, choices)}")
+    return word
+
+
+def _prior(value: Any) -> Prior:
+    if isinstance(value, Prior):
+        return value
+    table = dict(value) if isinstance(value, Mapping) else {"name": value}
+    name = table.pop("name", TotalVariation.name)
+    kind = TotalVariation if str(name).lower() == "tv" else PRIORS[_choice("prior", name, tuple(PRIORS))]
+    known = [option.name for option in fields(kind)]
+    for key in table:
+        if key not in known:
+            raise InputError(f"prior: {kind.name} has no option '{key}'. {suggest(key, known)}")
+    return kind(**table)
+
+
+def _bounds(value: Any) -> tuple[float, float]:
+    try:
+        lower, upper = value
+        bounds = (-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
+    except (TypeError, ValueError):
+        raise InputError(f"bounds must be [lower, upper], such as [0, inf], not {value!r}.") from None
+    if not bounds[0] < bounds[1]:
+        raise InputError(f"bounds: the lower, {bounds[0]:g}, must be below the upper, {bounds[1]:g}.")
+    return bounds

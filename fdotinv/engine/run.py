@@ -1,0 +1,96 @@
+"""Follows a method's outer steps, and makes a result of the last."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..result import Result
+from ..solvers.inner import Step
+from . import methods
+from .interruption import Interrupted
+from .inversion import Inversion
+from .verdict import judge
+
+
+def run(
+    inversion: Inversion, observe: Callable[[dict[str, Any]], Any], history: list[dict[str, Any]]
+) -> Result:
+    """``observe`` sees each step's record, and ends the run by returning ``True``."""
+    began, earlier = time.perf_counter(), history[-1]["seconds"] if history else 0.0
+    last: tuple[Step, np.ndarray] | None = None
+    try:
+        for step in methods.steps(inversion):
+            predicted = inversion.model.forward(inversion.weighted.parameters(step.solution), step.nuisance)
+            last = (step, predicted)
+            history.append(
+                {
+                    "step": len(history) + 1,
+                    "iterations": step.iterations,
+                    "misfit": _misfit(inversion, predicted),
+                    "penalty": step.penalty,
+                    "change": step.change,
+                    "seconds": earlier + time.perf_counter() - began,
+                    "residual": step.residual,
+                    "target": step.target,
+                    **step.details,
+                }
+            )
+            record = {**history[-1], "image": lambda step=step: _values(inversion, step)}
+            if inversion.model.domain.vectors.total(int(bool(observe(record)))) and not step.stop_reason:
+                last = (replace(step, stop_reason="callback"), predicted)
+                break
+    except Interrupted as interruption:
+        if last is not None:
+            interruption.result = _result(
+                inversion, replace(last[0], stop_reason="interrupted"), last[1], history
+            )
+        raise
+    assert last is not None
+    result = _result(inversion, *last, history)
+    result.timings["iterations"] = time.perf_counter() - began
+    return result
+
+
+def _misfit(inversion: Inversion, predicted: np.ndarray) -> float:
+    space = inversion.model.data_space
+    return space.norm((inversion.measured - predicted) * inversion.live) / space.norm(inversion.measured)
+
+
+def _values(inversion: Inversion, step: Step) -> dict[str, np.ndarray]:
+    model = inversion.model
+    parts = np.split(inversion.weighted.parameters(step.solution), len(model.quantities))
+    return {q.name: model.domain.gather(part) for q, part in zip(model.quantities, parts, strict=True)}
+
+
+def _result(inversion: Inversion, step: Step, predicted: np.ndarray, history: list[dict[str, Any]]) -> Result:
+    model, misfit = inversion.model, _misfit(inversion, predicted)
+    converged, warnings = judge(inversion, step, misfit)
+    measured = np.where(inversion.live, inversion.measured, np.nan)
+    return Result(
+        modality=model.modality,
+        values=_values(inversion, step),
+        units={quantity.name: quantity.unit for quantity in model.quantities},
+        converged=converged,
+        stop_reason=step.stop_reason or "max_steps",
+        misfit=misfit,
+        noise=inversion.weighting.level,
+        noise_estimated=inversion.noise is None,
+        warnings=warnings,
+        history=history,
+        settings={"solver": inversion.options.as_settings()},
+        readings={
+            **model.labels(),
+            "measured": model.gather_data(measured),
+            "predicted": model.gather_data(predicted),
+        },
+        markers=model.markers(),
+        recovered=model.recovered(step.nuisance),
+        l_curve=step.l_curve,
+        _arrays=model.domain.arrays,
+        _domain=model.domain,
+    )

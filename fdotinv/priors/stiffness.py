@@ -1,0 +1,91 @@
+"""The stiffness matrix ``M = (c grad u, grad v)`` of one field, for a diffusivity ``c`` on each cell."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..backend import PETSc, applied, cholesky_options, configured_solver, fd
+from ..geometry.domain import Domain, lumped
+from ..solvers.operators import Operator
+
+# GAMG's own smoother is too weak for a diffusivity that jumps by orders of magnitude.
+MULTIGRID = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": False,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "icc",
+}
+_SHIFT = 0.1  # times the weighted mass over the squared diameter: constants must cost something
+_HOLD = 10.0  # times the diagonal
+
+
+class Stiffness:
+    def __init__(self, domain: Domain, *, exact: bool, petsc_options: Mapping[str, Any]) -> None:
+        self.domain = domain
+        self._options = {**(cholesky_options(domain.comm) if exact else MULTIGRID), **petsc_options}
+        self._image, self._diffusivity = fd.Function(domain.space), fd.Function(domain.cell_space)
+        u, v, c = fd.TrialFunction(domain.space), fd.TestFunction(domain.space), self._diffusivity
+        shift = fd.Constant(_SHIFT / domain.arrays.diameter**2)
+        self._mass_form = shift * c * v * lumped(fd.dx)
+        self._form = c * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx(degree=0)
+        self._assembled = fd.assemble(self._form, mat_type="aij")
+        self._matrix = self._assembled.petscmat
+        self._vectors = self._matrix.createVecs()
+        self._solver: Any = None
+        cell = fd.TestFunction(domain.cell_space)
+        self.volumes = fd.assemble(cell * fd.dx(degree=0)).dat.data_ro.copy()
+        gradient = fd.grad(self._image)
+        self._squares = fd.inner(gradient, gradient) * cell * fd.dx(degree=0)
+
+    def gradient_sizes(self, f: np.ndarray) -> np.ndarray:
+        """``|grad f|`` on each of this rank's cells."""
+        self._image.dat.data_wo[:] = f
+        return np.sqrt(fd.assemble(self._squares).dat.data_ro / self.volumes)
+
+    def update(self, diffusivity: np.ndarray, held: np.ndarray | None) -> None:
+        self._scale = self.domain.vectors.maximum(diffusivity)
+        self._diffusivity.dat.data_wo[:] = diffusivity / self._scale
+        fd.assemble(self._form, tensor=self._assembled)
+        self._diagonal = fd.assemble(self._mass_form).dat.data_ro.copy()
+        diagonal = self._vectors[0]
+        self._matrix.getDiagonal(diagonal)
+        if held is not None:
+            self._diagonal += _HOLD * held * diagonal.array_r
+        diagonal.array_w[:] = self._diagonal
+        self._matrix.setDiagonal(diagonal, addv=True)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+
+    def multiply(self, f: np.ndarray) -> np.ndarray:
+        return applied(self._matrix.mult, *self._vectors, f) * self._scale
+
+    def solve(self, p: np.ndarray) -> np.ndarray:
+        if self._solver is None:
+            self._solver = configured_solver(self._matrix, self._options)
+        return applied(self._solver.solve, *self._vectors, p) / self._scale
+
+    def factor(self) -> Operator:
+        """``L``: the weighted gradient on each cell, and then the root of the added diagonal."""
+        gradient, (image, cells) = self._gradient, self._gradient.createVecs()
+        weights = np.sqrt(self._scale * self._diffusivity.dat.data_ro / self.volumes)
+        weights = np.repeat(weights, self.domain.arrays.dimension)
+        root, rows = np.sqrt(self._scale * self._diagonal), len(weights)
+        return Operator(
+            (rows + len(root), len(root)),
+            lambda f: np.concatenate([weights * applied(gradient.mult, image, cells, f), root * f]),
+            lambda y: applied(gradient.multTranspose, cells, image, weights * y[:rows]) + root * y[rows:],
+            self.domain.vectors,
+            self.domain.vectors,
+        )
+
+    @cached_property
+    def _gradient(self) -> Any:
+        w = fd.TestFunction(fd.VectorFunctionSpace(self.domain.mesh, "DG", 0))
+        form = fd.inner(fd.grad(fd.TrialFunction(self.domain.space)), w) * fd.dx(degree=0)
+        return fd.assemble(form, mat_type="aij").petscmat

@@ -1,0 +1,31 @@
+"""The best fit with one constant for each field."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .gauss_newton import Columns, WeightedModel
+
+
+def best_homogeneous(
+    model: WeightedModel, data: np.ndarray, patterns: np.ndarray, nuisance: np.ndarray, *, max_steps: int = 15
+) -> tuple[np.ndarray, np.ndarray]:
+    """The combination of the rows of ``patterns``, and the nuisance, with the least residual."""
+    x = np.zeros(patterns.shape[1])
+    for _ in range(max_steps):
+        linear = model.linearise(x, nuisance)
+        space, misfit = linear.jacobian.data_space, data - linear.prediction
+        columns = [linear.jacobian.matvec(pattern) for pattern in patterns]
+        if linear.nuisance_jacobian is not None:
+            columns.extend(linear.nuisance_jacobian.T)
+        constants, nuisance_move = np.split(Columns(np.array(columns).T, space).fit(misfit), [len(patterns)])
+        before = space.norm(misfit)
+        for length in 0.5 ** np.arange(10):
+            trial = (x + length * constants @ patterns, nuisance + length * nuisance_move)
+            after = space.norm(data - model.forward(*trial))
+            if after < before:
+                x, nuisance = trial
+                break
+        if not after < 0.999 * before:
+            break
+    return x, nuisance
