@@ -48,10 +48,6 @@ def load_fluorescent(case: Case, layout: Layout) -> Fluorescent:
     path = case["data"].path("file")
     readings = read_readings(path, layout, _COLUMNS, _ALIASES)
     columns = readings.columns
-    if path.suffix.lower() == ".paa" and "excitation" in columns:
-        if not np.any(np.abs(columns["excitation"]) > 0):
-            case.warn(f"xamplitude in {path.name} is all 0, so flamplitude was taken as calibrated already.")
-            del columns["excitation"]
     calibrated = path.suffix.lower() == ".paa" and "excitation" not in columns
     if "emission" in columns and ("excitation" in columns or calibrated):
         signal = "emission"
@@ -100,16 +96,16 @@ def _check_plausible(case: Case, layout: Layout, readings: Readings) -> None:
     trend = _rank_correlation(distances, ratio)
     if np.median(ratio) > 1 and trend < -0.3:
         raise InputError(
-            f"{readings.path}: excitation and emission seem to be swapped: the emission is the stronger, by a "
-            f"median of {np.median(ratio):.3g} times, and fades faster with distance. Swap the columns' names or, "
-            "if they are right, give their quotient as a column 'ratio' instead."
+            f"{readings.path}: excitation and emission seem to be swapped: the emission is typically "
+            f"{np.median(ratio):.3g} times the stronger, and fades faster with distance. Swap the columns' "
+            "names or, if they are right, give their quotient as a column 'ratio' instead."
         )
     if trend < -0.5 or np.median(ratio) > 100:
         sign = "fades faster with distance than" if trend < -0.5 else "is over 100 times"
         case.warn(f"In {readings.path.name} the emission {sign} the excitation. Are the columns swapped?")
     if np.ptp(excitation) > 0 and _rank_correlation(distances, excitation) > -0.3:
         case.warn(
-            f"In {readings.path.name} the excitation does not fade with the distance from source to detector. "
+            f"In {readings.path.name} the excitation does not fade with distance from the source. "
             "Check that the readings belong to these optodes, and that their names match."
         )
 
@@ -122,7 +118,7 @@ def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
 def nirfast_excitation(domain: Domain, optics: Optics, layout: Layout, pairs: np.ndarray) -> np.ndarray:
     """The excitation amplitudes of NIRFAST's model, by which it multiplies Born ratios to calibrate them.
 
-    Its detectors read the fluence, and its sources lie at one depth that the whole body's mean scattering sets.
+    Its detectors read the fluence, and its sources lie at a depth that the body's mean scattering sets.
     """
     from scipy import sparse
 
