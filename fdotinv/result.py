@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,6 +72,19 @@ class Result:
             self._domain = Domain.from_arrays(self._arrays)
         domain = self._domain
         return {name: domain.function(domain.scatter(values), name) for name, values in self.values.items()}
+
+    def plot(self, *, field: str | None = None, at: Sequence[float] | None = None) -> Any:
+        """A Matplotlib figure with a row for each field: three orthogonal slices, or the image in 2D.
+
+        A series is shown in the frame in which its strongest inclusion is clearest.
+
+        Args:
+            field: The one field to show.
+            at: The point in mm at which the slices meet. By default it lies in the strongest inclusion.
+        """
+        from .report.figure import plot
+
+        return plot(self, field, at)
 
     def save(self, folder: str | os.PathLike[str], *, nifti: float | bool | None = None) -> None:
         """Write the result folder. Collective under MPI.

@@ -76,6 +76,8 @@ def replacing_files(folder: Path, earlier: Iterable[str]) -> Iterator[Path]:
             with _uninterrupted():
                 staging.rename(folder / _WRITTEN)
                 _move_into_place(folder)
+        except InputError as error:
+            raise InputError(str(error).replace(str(staging), str(folder))) from None
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 

@@ -31,12 +31,23 @@ _OUR_NAMES = re.compile(r"predicted\.csv|series\.pvd|series/frame_\d+\.(vtu|csv)
 
 
 def write_result(result: Result, folder: str | os.PathLike[str], *, nifti: float | bool | None) -> None:
+    from ..report.findings import examine
+    from ..report.page import render
+    from .nifti import nifti_grid, write_nifti
+
+    grid = None
+    if nifti is not None and nifti is not False:
+        grid = nifti_grid(result._arrays, nifti, frames=max(len(result.frames), 1))
+    findings = examine(result)
     with claim(folder) as path, replacing_files(path, _earlier_files(path)) as staging:
         _write_frame(result, staging / IMAGE, staging / PREDICTED)
         if result.frames:
-            _write_series(result.frames, staging)
+            _write_series(result, staging)
+        if grid is not None:
+            write_nifti(result, grid, staging)
         np.savez(staging / ARRAYS, **_arrays(result))
-        summary = summarise(result)
+        (staging / REPORT).write_text(render(result, findings), encoding="utf-8", errors="replace")
+        summary = summarise(result, findings.records())
         summary["files"] = sorted([*files_in(staging), SUMMARY])
         (staging / SUMMARY).write_text(to_json(summary))
 
@@ -96,13 +107,14 @@ def _write_frame(result: Result, image: Path, predicted: Path) -> None:
         write_table(predicted, result.readings)
 
 
-def _write_series(frames: list[Result], folder: Path) -> None:
+def _write_series(result: Result, folder: Path) -> None:
+    from ..report.charts import frame_times
     from .vtu import write_pvd
 
     (folder / "series").mkdir()
-    for index, frame in enumerate(frames):
+    for index, frame in enumerate(result.frames):
         _write_frame(frame, folder / _frame_name(index, "vtu"), folder / _frame_name(index, "csv"))
-    times = [float(index if frame.time is None else frame.time) for index, frame in enumerate(frames)]
+    times = frame_times(result)
     write_pvd(folder / SERIES, ((time, _frame_name(index, "vtu")) for index, time in enumerate(times)))
 
 

@@ -21,14 +21,14 @@ _OF_A_FRAME = ("converged", "stop_reason", "misfit", "noise", "noise_estimated",
 _DETAILS = ("recovered", "timings", "settings", "history", "l_curve")
 
 
-def summarise(result: Result) -> dict[str, Any]:
+def summarise(result: Result, findings: dict[str, Any]) -> dict[str, Any]:
     mesh = result._arrays
     summary = {
         "format": FORMAT,
         "versions": _versions(),
         "modality": result.modality,
         **{name: getattr(result, name) for name in _OF_A_FRAME},
-        "fields": {name: {"unit": result.units.get(name, "")} for name in result.values},
+        **findings,
         "mesh": {
             "dimension": mesh.dimension,
             "vertices": len(mesh.points),

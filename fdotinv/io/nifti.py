@@ -1,0 +1,70 @@
+"""Fields as NIfTI volumes, whose world coordinates are the mesh's in mm."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, require
+from ..geometry.arrays import MeshArrays
+from ..geometry.voxels import Grid, bounds, rasterise
+from ..result import Result
+
+MAX_VOXELS = 2**28
+_MAX_SIDE = 2**15 - 1  # The header holds 16-bit sizes.
+
+
+def nifti_grid(mesh: MeshArrays, voxel: float | bool, *, frames: int = 1) -> Grid:
+    """The grid for voxels of a size in mm, or ``True`` for a size that suits the mesh.
+
+    Whatever would stop the writing is raised here, so a caller can ask before the work starts.
+    """
+    require("nibabel", "Writing NIfTI")
+    if voxel is True:
+        return Grid.of_about(mesh, min(max(16 * len(mesh.points), 2**16), MAX_VOXELS / 8 / frames))
+    if not isinstance(voxel, numbers.Real) or not 0 < voxel < math.inf:
+        raise InputError(f"nifti: {voxel!r} is not a voxel size. Give a positive number of mm.")
+    low, high = bounds(mesh)
+    sides = [length / float(voxel) + 1 for length in (high - low).tolist()]
+    if max(sides) > _MAX_SIDE or math.prod(sides) * frames > MAX_VOXELS:
+        raise InputError(
+            f"nifti: voxels of {voxel:g} mm are too small for a body {np.max(high - low):g} mm across. "
+            f"A file takes up to {MAX_VOXELS:,} voxels, and {_MAX_SIDE:,} along an axis. "
+            "Give a larger size, in mm whatever the mesh's units."
+        )
+    if voxel > np.max(high - low) / 2:
+        raise InputError(
+            f"nifti: voxels of {voxel:g} mm are too large for a body {np.max(high - low):g} mm across. "
+            "Give a smaller size, in mm."
+        )
+    return Grid.around(mesh, float(voxel))
+
+
+def write_nifti(result: Result, grid: Grid, folder: Path) -> None:
+    """Write ``<field>.nii.gz`` for each field, zero outside the body, with time as a fourth axis."""
+    nibabel = require("nibabel", "Writing NIfTI")
+    mesh = result._arrays
+    affine = np.diag([grid.voxel] * 3 + [1.0])
+    affine[: mesh.dimension, 3] = grid.origin
+    for name, stem in zip(result.values, _file_stems(list(result.values)), strict=True):
+        volumes = rasterise(mesh, grid, [frame.values[name] for frame in result.frames or [result]])
+        volumes[np.isnan(volumes)] = 0
+        volumes = np.moveaxis(volumes if mesh.dimension == 3 else volumes[..., None], 0, -1)
+        image = nibabel.Nifti1Image(volumes if result.frames else volumes[..., 0], affine)
+        # Viewers differ in which of the two transforms they trust.
+        image.set_qform(affine, code="scanner")
+        image.set_sform(affine, code="scanner")
+        image.header.set_xyzt_units("mm")
+        image.header["descrip"] = f"{name} {result.units.get(name, '')}".encode("ascii", "replace")[:79]
+        nibabel.save(image, folder / f"{stem}.nii.gz")
+
+
+def _file_stems(names: list[str]) -> list[str]:
+    stems = [re.sub(r"[^A-Za-z0-9_]+", "_", name)[:100] or "_" for name in names]
+    if len({stem.lower() for stem in stems}) < len(stems):
+        return [f"{stem}-{number}" for number, stem in enumerate(stems, 1)]
+    return stems

@@ -1,0 +1,119 @@
+"""The report's charts: convergence, the readings, the L-curve, and inclusions over time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..result import Result
+from .axes import Series, chart
+from .findings import Findings
+
+MOST_POINTS = 2000
+
+_MOST_KINDS = 6
+_PALETTE = ("#1864ab", "#d9480f", "#2b8a3e", "#862e9c", "#c2255c", "#0c8599")
+_GUIDE = "#6c757d"
+
+Chart = dict[str, Any]
+
+
+def fit_charts(result: Result) -> list[Chart]:
+    return [*_convergence(result), *_readings(result), *_l_curve(result), *_misfit_over_time(result)]
+
+
+def time_charts(result: Result, findings: Findings) -> list[Chart]:
+    charts = []
+    for field in findings.fields:
+        series = [
+            Series(str(i + 1), frame_times(result), course, "line" if i // 6 else "joined", _PALETTE[i % 6])
+            for i, course in enumerate(field.courses)
+        ]
+        if series and result.frames:
+            charts.append(chart("Inclusions over time", ("time", f"mean {field.label}"), series))
+    return charts
+
+
+def frame_times(result: Result) -> list[float]:
+    return [float(index if frame.time is None else frame.time) for index, frame in enumerate(result.frames)]
+
+
+def thinned(measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """The indices of a sample that keeps the extremes and the worst fits, so that thinning cannot flatter."""
+    if len(measured) <= MOST_POINTS:
+        return np.arange(len(measured))
+    kept = MOST_POINTS // 20
+    worst = np.argpartition(np.abs(measured - predicted), -kept)[-kept:]
+    # Steps of the golden ratio do not fall in with the period of sources or detectors, as a stride would.
+    sample = (np.arange(MOST_POINTS - kept - 2) * (5**0.5 - 1) / 2 % 1 * len(measured)).astype(int)
+    return np.unique(np.concatenate([sample, worst, [measured.argmin(), measured.argmax()]]))
+
+
+def _convergence(result: Result) -> Iterator[Chart]:
+    history = result.history or (result.frames[-1].history if result.frames else [])
+    if not history:
+        return
+    steps = [record.get("step", index) for index, record in enumerate(history, 1)]
+    series = [
+        Series(name, steps, [record.get(key) for record in history], "joined", colour)
+        for key, name, colour in (("misfit", "misfit", _PALETTE[0]), ("change", "image change", _PALETTE[1]))
+    ]
+    if result.noise:
+        series.append(Series("noise level", [min(steps), max(steps)], [result.noise] * 2, "dashed", _GUIDE))
+    iterations = sum(record.get("iterations") or 0 for record in history)
+    caption = f"Outer steps: {len(history)}. Inner iterations in all: {iterations}."
+    yield chart("Convergence", ("outer step", "relative size"), series, log=(False, True), caption=caption)
+
+
+def _readings(result: Result) -> Iterator[Chart]:
+    if not {"measured", "predicted"} <= result.readings.keys():
+        return
+    measured, predicted = (np.asarray(result.readings[name], float) for name in ("measured", "predicted"))
+    remaining = np.isfinite(measured) & np.isfinite(predicted)
+    kinds = result.readings.get("kind")
+    for _ in range(_MOST_KINDS):
+        if not remaining.any():
+            return
+        kind = "" if kinds is None else kinds[remaining.argmax()]
+        chosen = remaining if kinds is None else remaining & (np.asarray(kinds) == kind)
+        yield _scatter(str(kind).replace("_", " "), measured[chosen], predicted[chosen])
+        remaining = remaining & ~chosen
+
+
+def _scatter(kind: str, measured: np.ndarray, predicted: np.ndarray) -> Chart:
+    shown = thinned(measured, predicted)
+    low, high = min(measured.min(), predicted.min()), max(measured.max(), predicted.max())
+    log = bool(low > 0 and np.median(measured) < high / 30 and high < 1e10 * low)
+    caption = f"{len(measured):,} readings. A perfect fit lies on the line."
+    if len(shown) < len(measured):
+        caption = f"{len(shown):,} of {len(measured):,} readings, the worst fits among them."
+    series = [
+        Series("", [low, high], [low, high], "dashed", _GUIDE),
+        Series("", measured[shown], predicted[shown], "dots", _PALETTE[0]),
+    ]
+    title = f"Measured against predicted: {kind}" if kind else "Measured against predicted"
+    return chart(title, ("measured", "predicted"), series, log=(log, log), caption=caption)
+
+
+def _l_curve(result: Result) -> Iterator[Chart]:
+    curve = result.l_curve or (result.frames[0].l_curve if result.frames else {})
+    if not len(curve.get("misfit", ())):
+        return
+    misfit, penalty, chosen = curve["misfit"], curve["penalty"], curve.get("chosen")
+    series = [Series("path", misfit, penalty, "joined", _PALETTE[0])]
+    if chosen is not None:
+        series.append(Series("chosen", [misfit[chosen]], [penalty[chosen]], "ring", _PALETTE[1]))
+    caption = "The noise level was estimated along this path."
+    yield chart("L-curve", ("misfit", "penalty"), series, log=(True, True), caption=caption)
+
+
+def _misfit_over_time(result: Result) -> Iterator[Chart]:
+    if result.frames:
+        times = frame_times(result)
+        series = [
+            Series("misfit", times, [frame.misfit for frame in result.frames], "joined", _PALETTE[0]),
+            Series("noise level", times, [frame.noise for frame in result.frames], "dashed", _GUIDE),
+        ]
+        yield chart("Fit of each frame", ("time", "relative size"), series, log=(False, True))

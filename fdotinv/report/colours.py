@@ -1,0 +1,39 @@
+"""The colours of images and markers, which the report and ``Result.plot`` share."""
+
+from __future__ import annotations
+
+from .findings import FieldFindings
+
+# Matplotlib's viridis (CC0), at nine evenly spaced points.
+_RISING = ("#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725")
+_BELOW = ("#123a73", "#2f74b5", "#93bfdf")
+_NEUTRAL = "#f4f2ee"
+_ABOVE = ("#f2ab84", "#cf5240", "#7a0c22")
+
+_MARKERS = {"sources": "#e8590c", "detectors": "#1c7ed6", "electrodes": "#212529"}
+
+
+def colour_range(field: FieldFindings) -> tuple[float, float]:
+    """The values at the ends of the colour bar, which differ even for a uniform image."""
+    if field.high - field.low > 1e-5 * abs(field.high):
+        return field.low, field.high
+    return field.low, field.low + (0.1 * abs(field.low) or 1.0)
+
+
+def colour_stops(field: FieldFindings) -> list[tuple[float, str]]:
+    """Places on the colour bar, from 0 to 1, with their colours.
+
+    An image with inclusions below its background is blue there, pale at the background and red above it.
+    """
+    low, high = colour_range(field)
+    if all(inclusion.mean > field.background for inclusion in field.inclusions):
+        return [(index / (len(_RISING) - 1), colour) for index, colour in enumerate(_RISING)]
+    middle = (field.background - low) / (high - low)
+    stops = [(middle * index / 3, colour) for index, colour in enumerate((*_BELOW, _NEUTRAL))]
+    if any(inclusion.mean > field.background for inclusion in field.inclusions):
+        return [*stops, *((1 - (1 - middle) * (2 - i) / 3, colour) for i, colour in enumerate(_ABOVE))]
+    return [*stops, (1.0, _ABOVE[0])]  # Ripples above the background are not made to look like findings.
+
+
+def marker_colour(name: str) -> str:
+    return _MARKERS.get(name, "#9c36b5")

@@ -1,0 +1,127 @@
+"""Finding the parts of an image that stand out from its background."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..geometry.arrays import MeshArrays
+
+MOST_LISTED = 12
+
+_MOST_PEAKS_TRIED = 40
+_FAINTEST_PEAK = 0.25  # of the image's greatest contrast
+_FAINTEST_CONTRAST = 0.01  # of the background
+_SPIKE = 5  # vertices
+_WEAKEST = 0.05  # of the strongest inclusion's integral of contrast
+
+
+@dataclass(frozen=True, eq=False)
+class Inclusion:
+    """The connected vertices around a peak at which the contrast is at least half of the peak's.
+
+    ``heart`` is its vertex nearest to ``centre``, which for a ring or a crescent lies outside it.
+    """
+
+    vertices: np.ndarray
+    centre: np.ndarray
+    heart: np.ndarray
+    volume: float
+    mean: float
+    peak: float
+    contrast: float
+
+    @property
+    def strength(self) -> float:
+        return self.volume * self.contrast
+
+
+def vertex_volumes(mesh: MeshArrays) -> np.ndarray:
+    """Each vertex's share of the body, which weighs a mean so that a finely meshed part counts no more."""
+    shares = (np.bincount(corner, mesh.cell_volumes, len(mesh.points)) for corner in mesh.cells.T)
+    return sum(shares, np.zeros(len(mesh.points))) / (mesh.dimension + 1)
+
+
+def background(values: np.ndarray, volumes: np.ndarray) -> float:
+    """The value that half of the body's volume exceeds."""
+    order = np.argsort(values)
+    filled = np.cumsum(volumes[order])
+    return float(values[order[np.searchsorted(filled, filled[-1] / 2)]])
+
+
+def contrast(values: np.ndarray, level: float, *, by_ratio: bool) -> np.ndarray:
+    """The departure from the background. By ratio, a tenth of it stands out as much as ten times it."""
+    return (values - level) / (values + level) * 2 * level if by_ratio else values - level
+
+
+def find_inclusions(
+    mesh: MeshArrays, volumes: np.ndarray, values: np.ndarray, contrasts: np.ndarray, level: float
+) -> list[Inclusion]:
+    """The inclusions above and below the background ``level``, strongest first."""
+    sizes = np.abs(contrasts)
+    # A spike on a few vertices must not hide everything else.
+    rank = min(_SPIKE, np.count_nonzero(sizes))
+    if rank == 0:
+        return []
+    floor = max(_FAINTEST_PEAK * np.partition(sizes, -rank)[-rank], _FAINTEST_CONTRAST * abs(level))
+    found = []
+    for sign in (1, -1):
+        for vertices in _half_maximum_sets(mesh, sign * contrasts, floor):
+            points, weights, heights = mesh.points[vertices], volumes[vertices], sizes[vertices]
+            centre = np.average(points, axis=0, weights=weights * heights)
+            found.append(
+                Inclusion(
+                    vertices=vertices,
+                    centre=centre,
+                    heart=points[np.linalg.norm(points - centre, axis=1).argmin()],
+                    volume=float(weights.sum()),
+                    mean=float(np.average(values[vertices], weights=weights)),
+                    peak=float(values[vertices[heights.argmax()]]),
+                    contrast=float(np.average(heights, weights=weights)),
+                )
+            )
+    found.sort(key=lambda inclusion: -inclusion.strength)
+    return [inclusion for inclusion in found if _matters(inclusion, found[0])][:MOST_LISTED]
+
+
+def _matters(inclusion: Inclusion, strongest: Inclusion) -> bool:
+    small_but_clear = len(inclusion.vertices) > _SPIKE and inclusion.contrast >= strongest.contrast / 2
+    return small_but_clear or inclusion.strength >= _WEAKEST * strongest.strength
+
+
+def _half_maximum_sets(mesh: MeshArrays, heights: np.ndarray, floor: float) -> Iterator[np.ndarray]:
+    """From the highest peak down to ``floor``, leaving out peaks that are shoulders of a higher one."""
+    if heights.max() < floor:
+        return
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    raised = heights >= floor / 2
+    vertices = np.flatnonzero(raised)
+    heights = heights[vertices]
+    graph = csr_array(_edges(mesh, raised), shape=(len(vertices),) * 2).tocoo()
+    lower_end = np.minimum(heights[graph.row], heights[graph.col])
+    seen = np.zeros(len(vertices), dtype=bool)
+    for _ in range(_MOST_PEAKS_TRIED):
+        peak = np.where(seen, -np.inf, heights).argmax()
+        if seen[peak] or heights[peak] < floor:
+            return
+        kept = lower_end >= heights[peak] / 2
+        above = csr_array((graph.data[kept], (graph.row[kept], graph.col[kept])), shape=graph.shape)
+        labels = connected_components(above, directed=False)[1]
+        members = labels == labels[peak]
+        if not seen[members].any():
+            yield vertices[members]
+        seen |= members
+
+
+def _edges(mesh: MeshArrays, mask: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+    """The edges between masked vertices, numbered among themselves, as the entries of a sparse matrix."""
+    numbers = np.where(mask, np.cumsum(mask) - 1, -1).astype(np.int32)
+    cells = numbers[mesh.cells[sum(mask[corner].view(np.uint8) for corner in mesh.cells.T) > 1]]
+    first, second = (cells[:, ends].ravel() for ends in np.triu_indices(mesh.dimension + 1, 1))
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    both = low >= 0
+    return np.ones(np.count_nonzero(both)), (low[both], high[both])

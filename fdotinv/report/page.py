@@ -1,0 +1,104 @@
+"""``report.html``: one page that needs no other file and no network."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from .. import __version__
+from ..io.plain import plain
+from ..result import Result
+from .charts import fit_charts, time_charts
+from .findings import Findings
+from .scene import colour_bar, scene
+from .verdict import judge
+
+_TEMPLATES = Path(__file__).parent / "templates"
+_TITLES = {
+    "fdot": "Fluorescence tomography",
+    "eit": "Electrical impedance tomography",
+    "qpat": "Quantitative photoacoustic tomography",
+    "dot": "Diffuse optical tomography",
+}
+_LONGEST_LIST = 64
+_MOST_REGIONS = 100
+
+
+def render(result: Result, findings: Findings) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_TEMPLATES),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = number
+    mesh = result._arrays
+    drawn = plain(scene(result, findings))
+    return environment.get_template("report.html").render(
+        title=_TITLES.get(result.modality, "Reconstruction"),
+        version=__version__,
+        result=result,
+        dimension=mesh.dimension,
+        places=max(3 - math.ceil(math.log10(mesh.diameter)), 1),
+        facts=_facts(result),
+        verdict=judge(result),
+        fields=[(field, colour_bar(field)) for field in findings.fields],
+        regions=findings.regions[:_MOST_REGIONS],
+        regions_left_out=max(len(findings.regions) - _MOST_REGIONS, 0),
+        fit_charts=fit_charts(result),
+        time_charts=time_charts(result, findings),
+        recovered=list(_rows(plain(result.recovered))),
+        settings=list(_rows(plain(result.settings))),
+        timings=list(_rows(plain(result.timings))),
+        scene=drawn,
+        # Without "<", no name from a user's file can end the script element that holds it.
+        scene_json=json.dumps(drawn, separators=(",", ":")).replace("<", r"\u003c"),
+        style=_asset("report.css"),
+        script="".join(map(_asset, ("scene.js", "slice.js", "body.js", "controls.js"))),
+    )
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """A value as a reader wants it: a few digits, and lists cut short."""
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 10**digits - 1 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    if isinstance(value, list):
+        items = (number(item, digits) for item in value[:_LONGEST_LIST])
+        text = ", ".join(f"({item})" if isinstance(value[0], list) else item for item in items)
+        return f"{text}, … ({len(value):,} in all)" if len(value) > _LONGEST_LIST else text
+    return str(value)
+
+
+def _facts(result: Result) -> list[str]:
+    mesh = result._arrays
+    facts = [
+        f"{len(mesh.points):,} vertices",
+        f"{len(mesh.cells):,} {'triangles' if mesh.dimension == 2 else 'tetrahedra'}",
+    ]
+    if "measured" in result.readings:
+        facts.append(f"{len(result.readings['measured']):,} readings")
+    if result.frames:
+        facts.append(f"{len(result.frames):,} frames")
+    return facts
+
+
+def _rows(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            yield from _rows(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, number(value, 4)
+
+
+def _asset(name: str) -> str:
+    return (_TEMPLATES / name).read_text(encoding="utf-8")

@@ -1,0 +1,127 @@
+// The data of the page, and what the drawings share.
+"use strict";
+
+const scene = JSON.parse(document.getElementById("scene").textContent);
+const { origin, voxel, shape } = scene.grid;
+const [low, high] = scene.bounds;
+const dimension = shape.length;
+const strides = shape.map((_, axis) => shape.slice(axis + 1).reduce((a, b) => a * b, 1));
+const INK = "#1f262e";
+const SOFT = "#5b6570";
+
+// What is on show: a field, a frame, and the indices of the voxel under the cross.
+const view = { field: null, frame: 0, at: [] };
+
+function decode(text, Type) {
+  const characters = atob(text);
+  const bytes = new Uint8Array(characters.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = characters.charCodeAt(i);
+  return new Type(bytes.buffer);
+}
+
+function palette(stops) {
+  const rgb = (hex) => [1, 3, 5].map((i) => parseInt(hex.slice(i, i + 2), 16));
+  return Array.from({ length: scene.levels + 1 }, (_, level) => {
+    const place = level / scene.levels;
+    const next = Math.max(1, stops.findIndex(([stop]) => stop >= place));
+    const [[start, from], [end, to]] = [stops[next - 1], stops[next]];
+    const part = (place - start) / (end - start || 1);
+    return rgb(from).map((value, i) => Math.round(value + part * (rgb(to)[i] - value)));
+  });
+}
+
+for (const field of scene.fields) {
+  field.voxels = decode(field.voxels, Uint8Array);
+  field.palette = palette(field.stops);
+}
+const points = decode(scene.surface.points, Float32Array);
+const facets = decode(scene.surface.facets, Uint32Array);
+
+const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
+const rounded = (value, digits) => String(Number(value.toPrecision(digits)));
+const position = (axis) => origin[axis] + voxel * view.at[axis];
+const millimetres = (value) => String(Number(value.toFixed(clamp(Math.ceil(-Math.log10(voxel)), 1, 12))));
+const nearestVoxel = (value, axis) => clamp(Math.round((value - origin[axis]) / voxel), 0, shape[axis] - 1);
+const vertex = (index) => Array.from(points.subarray(dimension * index, dimension * (index + 1)));
+
+// The colour level of a voxel, or -1 outside the body.
+function levelAt(indices) {
+  const start = view.frame * shape[0] * strides[0];
+  return view.field.voxels[indices.reduce((sum, index, axis) => sum + index * strides[axis], start)] - 1;
+}
+
+// The closed curves in which the current slice normal to an axis meets the surface.
+function outline(normal) {
+  const level = dimension === 3 ? position(normal) : 0;
+  const nodes = new Map();
+  const node = (key, place) => nodes.get(key) ?? nodes.set(key, { point: place(), links: [] }).get(key);
+  const crossing = (i, j) =>
+    node(Math.min(i, j) * points.length + Math.max(i, j), () => {
+      const [a, b] = [vertex(i), vertex(j)];
+      const part = (level - a[normal]) / (b[normal] - a[normal]);
+      return a.map((value, axis) => value + part * (b[axis] - value));
+    });
+  for (let start = 0; start < facets.length; start += dimension) {
+    const ends = [];
+    for (let corner = 0; corner < dimension; corner++) {
+      const [i, j] = [facets[start + corner], facets[start + ((corner + 1) % dimension)]];
+      if (dimension === 2) ends.push(node(i, () => vertex(i)));
+      else if (points[3 * i + normal] > level !== points[3 * j + normal] > level) ends.push(crossing(i, j));
+    }
+    ends.forEach((end, index) => end.links.push(ends[1 - index]));
+  }
+  const loops = [];
+  for (let current of nodes.values()) {
+    const loop = [];
+    while (current.links.length) {
+      loop.push(current.point);
+      const next = current.links.pop();
+      next.links.splice(next.links.indexOf(current), 1);
+      current = next;
+    }
+    if (loop.length) loops.push(loop);
+  }
+  return loops;
+}
+
+function pathOf(loops, project) {
+  const path = new Path2D();
+  for (const loop of loops) {
+    loop.forEach((point, index) => path[index ? "lineTo" : "moveTo"](...project(point)));
+    path.closePath();
+  }
+  return path;
+}
+
+// Clear a canvas, give it the screen's resolution, and return a context that draws in CSS pixels.
+function prepare(canvas, width, height) {
+  const ratio = window.devicePixelRatio || 1;
+  canvas.width = Math.round(width * ratio);
+  canvas.height = Math.round(height * ratio);
+  const context = canvas.getContext("2d");
+  context.scale(ratio, ratio);
+  context.font = "12px system-ui, sans-serif";
+  context.textAlign = "center";
+  context.textBaseline = "middle";
+  context.lineJoin = "round";
+  return context;
+}
+
+function drawLine(context, from, to, colour) {
+  context.beginPath();
+  context.moveTo(...from);
+  context.lineTo(...to);
+  context.strokeStyle = colour;
+  context.stroke();
+}
+
+function drawDisc(context, [x, y], radius, fill, edge) {
+  context.beginPath();
+  context.arc(x, y, radius, 0, 2 * Math.PI);
+  context.fillStyle = fill;
+  context.strokeStyle = edge;
+  context.fill();
+  if (radius > 2) context.stroke();
+}
+
+const markerRadius = (group) => (group.points.length > 300 ? 1.5 : 3.8);

@@ -1,0 +1,55 @@
+"""How far a result can be trusted, in plain words."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..result import Result
+
+_WELL_ABOVE_THE_NOISE = 1.5
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """``level`` is ``fits``, ``caution`` or ``unfit``."""
+
+    level: str
+    headline: str
+    detail: str
+    warnings: list[str]
+
+
+def judge(result: Result) -> Verdict:
+    parts = [result, *result.frames]
+    warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))
+    if not all(np.isfinite(v[result._arrays.used]).all() for part in parts for v in part.values.values()):
+        warnings.append("The image has values that are not finite.")
+    detail = _fit(result)
+    if not all(part.converged and math.isfinite(part.misfit) for part in parts):
+        if failed := sum(not frame.converged for frame in result.frames):
+            detail += f" {failed} of the {len(result.frames)} frames did not converge."
+        return Verdict("unfit", "Not converged: do not rely on this image", detail, warnings)
+    if warnings:
+        return Verdict("caution", "Use with care: read the warnings first", detail, warnings)
+    if any(part.noise and part.misfit > _WELL_ABOVE_THE_NOISE * part.noise for part in parts):
+        return Verdict("caution", "Use with care: the misfit is above the noise level", detail, warnings)
+    if not result.noise:
+        return Verdict("fits", "The image has settled", detail, warnings)
+    return Verdict("fits", "The image fits the readings to their noise level", detail, warnings)
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.3g}%" if fraction < 9.99 else f"{100 * fraction:,.0f}%"
+
+
+def _fit(result: Result) -> str:
+    if not math.isfinite(result.misfit):
+        return "The misfit is not known."
+    text = f"The predicted readings differ from the measured ones by {percent(result.misfit)}."
+    if not result.noise:
+        return f"{text} There is no noise level to compare that with."
+    source = ", estimated from the readings," if result.noise_estimated else ""
+    return f"{text} The noise level{source} is {percent(result.noise)}."

@@ -1,0 +1,141 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+
+from fdotinv.report.findings import examine
+from fdotinv.report.page import render
+from tests.synthetic import flat, result_on, series, solid
+
+CHROMIUM = shutil.which("chromium")
+MARKUP = '</script><!--<b id="x">\'{{ 7 * 7 }}'
+
+# Acts as a reader would on a page of phone width, and reports what the page then shows.
+READER = """
+const seen = { errors, steps: [] };
+const look = () => {
+  const colours = slices.map((slice) => {
+    const [x, y] = slice.project(shape.map((_, axis) => position(axis)));
+    return [...slice.canvas.getContext("2d").getImageData(x, y, 1, 1).data];
+  });
+  seen.steps.push({ colours, readout: document.getElementById("readout").textContent });
+};
+look();
+for (const selector of SELECTORS) {
+  const control = document.querySelector(selector);
+  if (control.type === "range") control.value = 0;
+  control.dispatchEvent(new Event(control.type === "range" ? "input" : "click"));
+  look();
+}
+seen.overflow = document.documentElement.scrollWidth - document.documentElement.clientWidth;
+parent.postMessage(JSON.stringify(seen), "*");
+"""
+YELLOW, PURPLE = [253, 231, 37, 255], [68, 1, 84, 255]
+
+
+def page(result):
+    return render(result, examine(result))
+
+
+class Outline(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.attributes, self.text = [], set(), []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.attributes |= {name for name, _ in attributes}
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+
+def named(name):
+    result = flat(warnings=[name], stop_reason=name, settings={name: name}, recovered={name: [name]})
+    result.values, result.units = {name: result.values["yield"]}, {name: name}
+    result.markers = {name: result.markers["sources"]}
+    result.readings["kind"] = np.full(12, name)
+    result._arrays.cell_regions = np.ones(len(result._arrays.cells), int)
+    result._arrays.region_names = {1: name}
+    return result
+
+
+def test_names_stay_text_and_nothing_is_fetched():
+    marked, ordinary = Outline(page(named(MARKUP))), Outline(page(named("name")))
+    assert marked.tags == ordinary.tags and marked.attributes == ordinary.attributes
+    assert MARKUP in marked.text
+    assert not {"src", "href"} & marked.attributes and not re.search(r"url\(|https?:", "".join(marked.text))
+
+
+def test_the_page_states_the_findings():
+    text = Outline(page(solid(converged=False, recovered={"contact": np.array([0.25, 1.5])}))).text
+    assert {"130.0, -40.0, 12.5", "0.06", "0.25, 1.5", "prior.type", "TotalVariation"} <= set(text)
+    assert any(part.startswith("Not converged") for part in text)
+
+
+@pytest.mark.parametrize("level", [0.0, -2.0, 1e-300, np.nan, np.inf])
+@pytest.mark.filterwarnings("error")
+def test_a_result_with_nothing_in_it_still_has_a_page(level):
+    mesh = flat()._arrays
+    empty = {"history": [{"step": 1, "misfit": 0.0}], "markers": {"sources": np.empty((0, 2))}, "noise": None}
+    readings = {"measured": np.zeros(3), "predicted": np.zeros(3)}
+    result = result_on(mesh, {"a": np.full(len(mesh.points), level)}, readings=readings, **empty)
+    assert "Nothing stands out" in page(result)
+
+
+@pytest.fixture(scope="module")
+def browsed(tmp_path_factory):
+    if CHROMIUM is None:
+        pytest.skip("Chromium is not installed")
+    two_fields = solid()
+    two_fields.values["negative"] = -two_fields.values["yield"]
+    visits = [
+        (two_fields, ["[data-inclusion='1']", ".slice input", "[data-inclusion='0'][data-show='1']"]),
+        (series((0.0, 3.0, 2.0)), ["#frame input"]),
+        (named(MARKUP * 3), []),
+    ]
+    listen = "<script>const errors = []; onerror = (message) => errors.push(message);</script>"
+    frames = "".join(
+        f'<iframe width="360" srcdoc="{html.escape(text)}"></iframe>'
+        for result, selectors in visits
+        for script in [READER.replace("SELECTORS", json.dumps(selectors))]
+        for text in [page(result).replace("<head>", f"<head>{listen}") + f"<script>{script}</script>"]
+    )
+    collect = """<meta charset="utf-8"><script>const all = [];
+      onmessage = (event) => {
+        all[Array.from(frames).indexOf(event.source)] = event.data;
+        document.title = encodeURIComponent(`[${all}]`);
+      };</script>"""
+    folder = tmp_path_factory.mktemp("browser")
+    (folder / "visit.html").write_text(collect + frames, encoding="utf-8")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync"
+    flags += " disable-component-update virtual-time-budget=5000 dump-dom"
+    flags += " no-sandbox" * (os.geteuid() == 0)
+    command = [CHROMIUM, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={folder / 'profile'}"]
+    command.append((folder / "visit.html").as_uri())
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=200, check=True).stdout
+    return json.loads(unquote(re.search("<title>(.*?)</title>", dom)[1]))
+
+
+def test_in_a_browser_it_runs_and_fits_a_phone(browsed):
+    assert [(visit["errors"], visit["overflow"]) for visit in browsed] == [([], 0)] * 3
+
+
+def test_in_a_browser_the_slices_follow_the_reader(browsed):
+    opening, second, floor, other = browsed[0]["steps"]
+    assert opening["colours"] == [YELLOW] * 3 and opening["readout"].startswith("yield ≈ 0.1 1/mm at (13")
+    assert second["readout"].startswith("yield ≈ 0.06 1/mm")
+    assert floor["colours"][0] == PURPLE
+    assert other["readout"].startswith("negative ≈ -0.1 at")
+
+
+def test_in_a_browser_a_series_opens_at_its_clearest_frame(browsed):
+    assert [step["colours"] for step in browsed[1]["steps"]] == [[YELLOW], [PURPLE]]

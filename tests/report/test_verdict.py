@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from fdotinv.report.verdict import judge
+from tests.synthetic import flat, series
+
+
+@pytest.mark.parametrize(
+    ("changes", "level"),
+    [
+        ({}, "fits"),
+        ({"converged": False}, "unfit"),
+        ({"misfit": np.nan}, "unfit"),
+        ({"warnings": ["The image is mostly oscillation."]}, "caution"),
+        ({"misfit": 0.2}, "caution"),
+    ],
+)
+def test_a_fault_in_the_result_or_in_any_frame_lowers_the_verdict(changes, level):
+    assert judge(flat(**changes)).level == level
+    whole = series()
+    whole.frames[0] = flat(**changes)
+    assert judge(whole).level == level
+
+
+def test_an_image_with_nan_is_not_passed():
+    assert judge(flat(np.nan)).level == "caution"
+
+
+def test_it_says_where_the_noise_level_came_from():
+    assert "estimated from the readings, is 1%" in judge(flat(noise_estimated=True)).detail
+    assert "noise" not in judge(flat(noise=None)).headline
