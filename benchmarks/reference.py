@@ -1,0 +1,53 @@
+"""The reference cylinder: the published case where ``$FDOTINV_DATA`` has it, or else one simulated here."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import meshio
+import numpy as np
+from phantom_suite import BODIES, REFERENCE
+
+from fdotinv import cases
+from fdotinv.io.case import read_case
+from fdotinv.io.tables import write_table
+
+_CASE = """modality = "fdot"
+[mesh]
+file = "mesh.vtu"
+[optics]
+refractive_index = 1.4
+excitation = { mua = 0.05, musp = 1.0 }
+emission = { mua = 0.05, musp = 1.0 }
+[optodes]
+sources = "sources.csv"
+detectors = "detectors.csv"
+width = 2.0
+[data]
+file = "readings.csv"
+noise = 0.01
+"""
+
+
+def reference_case(folder: Path, *, quick: bool = False) -> Path:
+    """The case file. ``REFERENCE.truth(points)`` is its truth. A simulated case is written into ``folder``."""
+    published = Path(os.environ.get("FDOTINV_DATA", folder)) / "cases" / "cylinder" / "case.toml"
+    if published.exists() and not quick:
+        return published
+    body, coarsening = BODIES["reference"], 3.0 if quick else 1.0
+    folder.mkdir(parents=True, exist_ok=True)
+    arrays = body.mesh(body.size * coarsening)
+    meshio.write_points_cells(folder / "mesh.vtu", arrays.points, [("tetra", arrays.cells)])
+    numbers = np.arange(1, len(body.sources) + 1)
+    for name, positions in (("sources", body.sources), ("detectors", body.detectors)):
+        write_table(folder / f"{name}.csv", {"name": numbers, **dict(zip("xyz", positions.T, strict=True))})
+    excitation, ratio = REFERENCE.readings(coarsening)
+    pairs = {"source": np.repeat(numbers, len(numbers)), "detector": np.tile(numbers, len(numbers))}
+    write_table(folder / "readings.csv", {**pairs, "excitation": excitation, "emission": ratio * excitation})
+    (folder / "case.toml").write_text(_CASE)
+    return folder / "case.toml"
+
+
+def reference_problem(folder: Path, *, quick: bool = False) -> cases.Problem:
+    return cases.modality("fdot").load(read_case(reference_case(folder, quick=quick)))
