@@ -68,6 +68,8 @@ class Fluorescence(Model):
             if value not in choices:
                 raise InputError(f"{name} cannot be '{value}'. {suggest(value, choices)}")
         self.domain = domain = Domain.of(mesh)
+        self._optics = excitation, emission, refractive_index
+        self._experiment = {"sources": sources, "detectors": detectors, "pairs": pairs, "precision": precision}
         incoming = Medium.of(domain, excitation, refractive_index, "excitation")
         outgoing = Medium.of(domain, emission or excitation, refractive_index, "emission")
         self.probe = Probe(incoming, sources, detectors, pairs)
@@ -114,6 +116,22 @@ class Fluorescence(Model):
 
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
         return Linearisation(self.operator.matvec(parameters), self.operator)
+
+    def on(self, domain: Domain) -> Fluorescence:
+        from ..geometry.carrying import carried
+
+        def moved(tissue: Tissue) -> Tissue:
+            mua, musp = (carried(value, self.domain, domain) for value in (tissue.mua, tissue.musp))
+            return Tissue(mua=mua, musp=musp)
+
+        excitation, emission, index = self._optics
+        return Fluorescence(
+            domain,
+            excitation=moved(excitation),
+            emission=emission and moved(emission),
+            refractive_index=carried(index, self.domain, domain),
+            **self._experiment,
+        )
 
     def labels(self) -> dict[str, np.ndarray]:
         return self.probe.labels()
