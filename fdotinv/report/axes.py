@@ -17,7 +17,7 @@ _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """``style`` is ``line``, ``dashed``, ``dots``, ``joined`` or ``ring``. The key lists those named."""
+    """``style`` is ``line``, ``dashed``, ``dots``, ``cloud``, ``joined`` or ``ring``."""
 
     name: str
     x: Any
@@ -96,7 +96,7 @@ def chart(
     for one in series:
         pixels = np.column_stack([x(one.x), y(one.y)])
         points = [f"{a:.1f} {b:.1f}" for a, b in pixels[np.isfinite(pixels).all(axis=1)].tolist()]
-        joined, dotted = one.style in ("line", "dashed", "joined"), one.style in ("dots", "joined", "ring")
+        joined, dotted = one.style in ("line", "dashed", "joined"), one.style not in ("line", "dashed")
         drawn.append(
             {
                 "name": one.name,

@@ -21,19 +21,25 @@ Chart = dict[str, Any]
 
 
 def fit_charts(result: Result) -> list[Chart]:
-    return [*_convergence(result), *_readings(result), *_l_curve(result), *_misfit_over_time(result)]
+    return [*_convergence(result), *_readings(result), *_l_curve(result)]
 
 
 def time_charts(result: Result, findings: Findings) -> list[Chart]:
     charts = []
     for field in findings.fields:
         series = [
-            Series(str(i + 1), frame_times(result), course, "line" if i // 6 else "joined", _PALETTE[i % 6])
+            Series(
+                f"inclusion {i + 1}",
+                frame_times(result),
+                course,
+                "line" if i // 6 else "joined",
+                _PALETTE[i % 6],
+            )
             for i, course in enumerate(field.courses)
         ]
         if series and result.frames:
             charts.append(chart("Inclusions over time", ("time", f"mean {field.label}"), series))
-    return charts
+    return [*charts, *_misfit_over_time(result)]
 
 
 def frame_times(result: Result) -> list[float]:
@@ -91,7 +97,7 @@ def _scatter(kind: str, measured: np.ndarray, predicted: np.ndarray) -> Chart:
         caption = f"{len(shown):,} of {len(measured):,} readings, the worst fits among them."
     series = [
         Series("", [low, high], [low, high], "dashed", _GUIDE),
-        Series("", measured[shown], predicted[shown], "dots", _PALETTE[0]),
+        Series("", measured[shown], predicted[shown], "cloud" if len(shown) > 300 else "dots", _PALETTE[0]),
     ]
     title = f"Measured against predicted: {kind}" if kind else "Measured against predicted"
     return chart(title, ("measured", "predicted"), series, log=(log, log), caption=caption)

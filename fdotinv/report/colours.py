@@ -32,7 +32,8 @@ def colour_stops(field: FieldFindings) -> list[tuple[float, str]]:
     stops = [(middle * index / 3, colour) for index, colour in enumerate((*_BELOW, _NEUTRAL))]
     if any(inclusion.mean > field.background for inclusion in field.inclusions):
         return [*stops, *((1 - (1 - middle) * (2 - i) / 3, colour) for i, colour in enumerate(_ABOVE))]
-    return [*stops, (1.0, _ABOVE[0])]  # Ripples above the background are not made to look like findings.
+    # Ripples above the background are not made to look like findings.
+    return [*stops, (1.0, _ABOVE[0] if middle < 0.75 else _NEUTRAL)]
 
 
 def marker_colour(name: str) -> str:

@@ -19,6 +19,7 @@ from .findings import examine
 from .verdict import judge
 
 _PIXELS = 400
+_MARGIN = 0.04
 
 
 def plot(result: Result, field: str | None, at: Sequence[float] | None) -> Any:
@@ -34,9 +35,12 @@ def plot(result: Result, field: str | None, at: Sequence[float] | None) -> Any:
     fields = [one for one in findings.fields if field in (None, one.name)]
     grid = Grid.around(mesh, np.max(high - low) / _PIXELS)
     normals = [2, 1, 0] if mesh.dimension == 3 else [2]
-    size = (3.6 * len(normals) + 1.4, 3.6 * len(fields) + 0.4)
+    # Columns as wide as their slices keep one scale in all of them.
+    spans = (high - low + 2 * _MARGIN * np.max(high - low)) * 3.2 / np.max(high - low)
+    widths = [spans[1 if normal == 0 else 0] for normal in normals]
+    size = (sum(widths) + 0.8 * len(widths) + 1.2, (spans[1:].max() + 0.9) * len(fields) + 0.3)
     figure, rows = pyplot.subplots(
-        len(fields), len(normals), figsize=size, squeeze=False, layout="constrained"
+        len(fields), len(normals), figsize=size, width_ratios=widths, squeeze=False, layout="constrained"
     )
     for row, one in zip(rows, fields, strict=True):
         point = findings.focus(one) if at is None else np.asarray(at, dtype=float)
@@ -62,14 +66,14 @@ def _draw_slice(axes: Any, result: Result, name: str, grid: Grid, normal: int, p
     edges = [grid.origin[axis] + grid.voxel * (end - 0.5) for axis in across for end in (0, grid.shape[axis])]
     image = axes.imshow(pixels.T, origin="lower", extent=edges, interpolation="nearest")
     outline = _section(mesh, normal, point[normal]) if solid else mesh.points[mesh.boundary_facets]
-    axes.add_collection(LineCollection(outline[..., across], colors="#212529", linewidths=0.8))
+    axes.add_collection(LineCollection(list(outline[..., across]), colors="#212529", linewidths=0.8))
     for kind, points in result.markers.items():
         if len(points):
             near = points[np.abs(points[:, normal] - point[normal]) < mesh.spacing] if solid else points
             axes.scatter(
                 *near[:, across].T, s=16, c=marker_colour(kind), edgecolors="white", lw=0.5, zorder=3
             )
-    margin = _PIXELS * grid.voxel / 25
+    margin = _MARGIN * _PIXELS * grid.voxel
     axes.set(
         xlabel=f"{'xyz'[across[0]]} (mm)",
         ylabel=f"{'xyz'[across[1]]} (mm)",

@@ -62,10 +62,10 @@ def find_inclusions(
     """The inclusions above and below the background ``level``, strongest first."""
     sizes = np.abs(contrasts)
     # A spike on a few vertices must not hide everything else.
-    rank = min(_SPIKE, np.count_nonzero(sizes))
+    rank = min(_SPIKE, int(np.count_nonzero(sizes)))
     if rank == 0:
         return []
-    floor = max(_FAINTEST_PEAK * np.partition(sizes, -rank)[-rank], _FAINTEST_CONTRAST * abs(level))
+    floor = max(_FAINTEST_PEAK * float(np.partition(sizes, -rank)[-rank]), _FAINTEST_CONTRAST * abs(level))
     found = []
     for sign in (1, -1):
         for vertices in _half_maximum_sets(mesh, sign * contrasts, floor):

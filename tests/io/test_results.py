@@ -152,3 +152,24 @@ def test_saving_and_loading_need_neither_firedrake_nor_matplotlib(tmp_path):
         "assert not {'firedrake', 'matplotlib', 'mpi4py'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=dict(os.environ), check=True)
+
+
+def test_under_mpi_one_rank_writes_and_all_share_its_error(tmp_path):
+    flat().save(tmp_path)
+    script = """
+import fdotinv
+from mpi4py import MPI
+result = fdotinv.load_result(".")
+result.save("copy")
+assert fdotinv.load_result("copy").misfit == result.misfit
+try:
+    result.save("summary.json")
+except fdotinv.InputError:
+    open(f"refused{MPI.COMM_WORLD.rank}", "w").close()
+"""
+    # A copy of os.environ lacks what MPI has added if it runs in this process too.
+    environment = dict(os.environ, OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1")
+    environment["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
+    command = ["mpirun", "-n", "2", sys.executable, "-c", script]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True, timeout=200)
+    assert len(list(tmp_path.glob("refused*"))) == 2

@@ -43,5 +43,5 @@ def test_each_kind_of_reading_has_its_own_chart_and_scale():
 
 def test_a_series_charts_each_inclusion():
     result = series()
-    (chart,) = time_charts(result, examine(result))
+    chart, _ = time_charts(result, examine(result))
     assert [one["dots"].count("M") for one in chart["series"]] == [3]

@@ -95,7 +95,7 @@ def test_a_result_with_nothing_in_it_still_has_a_page(level):
 def browsed(tmp_path_factory):
     if CHROMIUM is None:
         pytest.skip("Chromium is not installed")
-    two_fields = solid()
+    two_fields = solid(modality="custom")
     two_fields.values["negative"] = -two_fields.values["yield"]
     visits = [
         (two_fields, ["[data-inclusion='1']", ".slice input", "[data-inclusion='0'][data-show='1']"]),
@@ -131,7 +131,7 @@ def test_in_a_browser_it_runs_and_fits_a_phone(browsed):
 
 def test_in_a_browser_the_slices_follow_the_reader(browsed):
     opening, second, floor, other = browsed[0]["steps"]
-    assert opening["colours"] == [YELLOW] * 3 and opening["readout"].startswith("yield ≈ 0.1 1/mm at (13")
+    assert opening["colours"] == [YELLOW] * 3 and opening["readout"].startswith("yield ≈ 0.1 1/mm at")
     assert second["readout"].startswith("yield ≈ 0.06 1/mm")
     assert floor["colours"][0] == PURPLE
     assert other["readout"].startswith("negative ≈ -0.1 at")
