@@ -1,0 +1,122 @@
+"""A mesh of the same body with cells about twice as wide, for any mesh of triangles or tetrahedra.
+
+Evenly spread vertices are kept, corners and ridges first, and are triangulated anew. Grading is preserved.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import Delaunay, QhullError, cKDTree
+
+from ..errors import InputError
+from .arrays import MeshArrays
+from .smoothing import cell_quality, smoothed
+from .transfer import interpolation_matrix
+
+_SEPARATION = 1.55  # of the kept vertices, in local cell widths; their mean distance is then about 2
+_SHARP = 0.04  # the spread of the normals round a vertex where the surface bends by some 25 degrees
+_JIGGLE = 0.15  # of the way to a neighbour, since a regular grid has no unique triangulation
+_SLIVER = 0.2
+_VOLUME_TOLERANCE = 0.2
+
+
+def coarsened(arrays: MeshArrays) -> MeshArrays:
+    """The coarser mesh, with the labels and vertex values of ``arrays``. It is the same on every rank."""
+    rng = np.random.default_rng(0)
+    freedom = _freedom(arrays)
+    kept = _spread_vertices(arrays, freedom, rng)
+    points, inner = _jiggled(arrays, freedom, rng)[kept], freedom[kept] == arrays.dimension
+    try:
+        for _ in range(2):
+            cells = _triangulated(arrays, points, inner)
+            points = smoothed(points, cells, inner)
+    except (QhullError, ValueError):
+        raise _too_coarse(arrays) from None
+    used, cells = np.unique(cells, return_inverse=True)
+    coarse = MeshArrays(points[used], cells.reshape(-1, arrays.dimension + 1), arrays.units)
+    if abs(coarse.cell_volumes.sum() / arrays.cell_volumes.sum() - 1) > _VOLUME_TOLERANCE:
+        raise _too_coarse(arrays)
+    _copy_labels(arrays, coarse, kept[used])
+    return coarse
+
+
+def _too_coarse(arrays: MeshArrays) -> InputError:
+    return InputError(
+        f"A mesh of {np.count_nonzero(arrays.used)} vertices cannot be coarsened and keep the body's shape. "
+        "Use fewer levels."
+    )
+
+
+def _freedom(arrays: MeshArrays) -> np.ndarray:
+    """The dimension of the feature that each vertex lies on: 0 for a corner, and the mesh's own inside."""
+    d, facets, normals = arrays.dimension, arrays.boundary_facets, arrays.boundary_normals
+    spread = np.zeros((len(arrays.points), d, d))
+    np.add.at(spread, facets, (normals[:, :, None] * normals[:, None, :])[:, None])
+    surface = np.unique(facets)
+    eigenvalues = np.linalg.eigvalsh(spread[surface])
+    freedom = np.full(len(arrays.points), d)
+    freedom[surface] -= (eigenvalues > _SHARP * eigenvalues[:, -1:]).sum(axis=1)
+    return freedom
+
+
+def _spread_vertices(arrays: MeshArrays, freedom: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    d, count, corners = arrays.dimension, len(arrays.points), arrays.cells.ravel()
+    volumes = np.bincount(corners, arrays.cell_volumes.repeat(d + 1), count)
+    volumes /= np.bincount(corners, minlength=count).clip(1)
+    radii = _SEPARATION * arrays.spacing * (volumes / arrays.cell_volumes.mean()) ** (1 / d)
+    tree, free, kept = cKDTree(arrays.points), arrays.used.copy(), []
+    for vertex in np.lexsort((rng.random(count), freedom)).tolist():
+        if free[vertex]:
+            kept.append(vertex)
+            free[tree.query_ball_point(arrays.points[vertex], radii[vertex])] = False
+    return np.sort(kept)
+
+
+def _jiggled(arrays: MeshArrays, freedom: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each vertex moved a little within one of its cells or boundary facets. Sharp features stay."""
+    points = arrays.points.copy()
+    for simplices in (arrays.cells, arrays.boundary_facets):
+        owner = np.zeros(len(points), dtype=int)
+        owner[simplices] = np.arange(len(simplices))[:, None]
+        moving = np.flatnonzero(freedom == simplices.shape[1] - 1)
+        weights = rng.dirichlet(np.ones(simplices.shape[1]), len(moving))
+        goals = np.einsum("nk,nkd->nd", weights, arrays.points[simplices[owner[moving]]])
+        points[moving] += _JIGGLE * (goals - points[moving])
+    return points
+
+
+def _triangulated(arrays: MeshArrays, points: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """The Delaunay cells that lie in the body, without the slivers on its surface, in one piece."""
+    delaunay = Delaunay(points - points.mean(axis=0))
+    cells, neighbours = delaunay.simplices, delaunay.neighbors
+    quality, outer = cell_quality(points, cells), ~inner[cells].any(axis=1)
+    centres = points[cells[outer]].mean(axis=1)
+    away = np.linalg.norm(interpolation_matrix(arrays, centres) @ arrays.points - centres, axis=1)
+    keep = np.append(quality > 1e-4, False)  # the last stands for the outside, whose number is -1
+    keep[:-1][outer] &= away < 1e-6 * arrays.spacing
+    while (peeled := keep[:-1] & outer & (quality < _SLIVER) & ~keep[neighbours].all(axis=1)).any():
+        keep[:-1] &= ~peeled
+    rows, sides = np.nonzero(keep[:-1, None] & keep[neighbours])
+    links = sparse.coo_matrix((np.ones(len(rows)), (rows, neighbours[rows, sides])), (len(cells),) * 2)
+    pieces = connected_components(links, directed=False)[1]
+    return cells[pieces == np.bincount(pieces[keep[:-1]]).argmax()]
+
+
+def _copy_labels(fine: MeshArrays, coarse: MeshArrays, origins: np.ndarray) -> None:
+    def nearest(own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        return cKDTree(fine.points[theirs].mean(axis=1)).query(coarse.points[own].mean(axis=1))[1]
+
+    coarse.region_names = dict(fine.region_names)
+    coarse.point_data = {name: values[origins] for name, values in fine.point_data.items()}
+    if fine.vertex_regions is not None:
+        coarse.vertex_regions = fine.vertex_regions[origins]
+    if fine.cell_regions is not None:
+        coarse.cell_regions = fine.cell_regions[nearest(coarse.cells, fine.cells)]
+    if fine.tagged_facets is not None and fine.facet_tags is not None:
+        tags = dict(zip(map(tuple, np.sort(fine.tagged_facets).tolist()), fine.facet_tags, strict=True))
+        beneath = np.sort(fine.boundary_facets[nearest(coarse.boundary_facets, fine.boundary_facets)])
+        found = [tags.get(tuple(facet)) for facet in beneath.tolist()]
+        coarse.tagged_facets = coarse.boundary_facets[[tag is not None for tag in found]]
+        coarse.facet_tags = np.array([tag for tag in found if tag is not None], dtype=int)
