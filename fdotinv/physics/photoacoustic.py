@@ -1,0 +1,135 @@
+"""Quantitative photoacoustic tomography: from absorption and diffusivity to the absorbed energy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backend import applied, fd
+from ..errors import InputError
+from ..geometry.domain import Domain
+from ..geometry.illumination import Illumination, entering_light
+from ..solvers.operators import Linearisation, Operator
+from .diffusion import boundary_mismatch, diffusion_form
+from .field_solver import FieldSolver
+from .model import NO_NUISANCE, Model, Quantity
+
+_SOFT_TISSUE = (0.01, 0.3)  # mua and kappa
+
+
+class Photoacoustic(Model):
+    """The map from ``mua`` (1/mm) and ``kappa`` (mm) to the absorbed energy density ``mua * fluence``.
+
+    The fluence obeys ``-div(kappa grad u) + mua u = 0``, with ``u + 2 A kappa du/dn = 4 flux`` on the surface.
+    The readings are the energy at each vertex, in the mesh file's order, for one illumination after another.
+
+    Args:
+        mesh: From ``read_mesh`` or ``make_mesh``, or any Firedrake mesh of triangles or tetrahedra.
+        illuminations: At least two are needed to tell ``kappa`` from ``mua``.
+        refractive_index: Of the body over that of its surroundings, which gives ``A``. The default suits a
+            body in water or gel.
+    """
+
+    modality = "qpat"
+    quantities = (Quantity("mua", "1/mm", logarithmic=True), Quantity("kappa", "mm", logarithmic=True))
+
+    def __init__(
+        self, mesh: Any, *, illuminations: Sequence[Illumination], refractive_index: float = 1.0
+    ) -> None:
+        if not len(illuminations) or not all(isinstance(light, Illumination) for light in illuminations):
+            raise InputError("illuminations must be a list of one or more fdotinv.Illumination.")
+        if not 1 <= refractive_index < np.inf:
+            raise InputError(f"refractive_index must be at least 1, not {refractive_index}.")
+        self.domain = domain = Domain.of(mesh)
+        self.illuminations, self._refractive_index = list(illuminations), refractive_index
+        self.count, self.data_space = len(illuminations) * len(domain.arrays.points), domain.vectors
+        mismatch = float(boundary_mismatch(refractive_index))
+        light = [domain.scatter(entering_light(domain.arrays, light)) for light in illuminations]
+        self._loads = 2 / mismatch * np.column_stack(light)
+
+        self._mua, self._kappa, self._fluence = (fd.Function(domain.space) for _ in range(3))
+        self._form = diffusion_form(
+            fd.TrialFunction(domain.space),
+            fd.TestFunction(domain.space),
+            diffusivity=self._kappa,
+            absorption=self._mua,
+            mismatch=fd.Constant(mismatch),
+        )
+        residual = fd.action(self._form, self._fluence)
+        self._derivatives = [fd.derivative(residual, field) for field in (self._mua, self._kappa)]
+        self._solved: tuple[np.ndarray, FieldSolver, np.ndarray] | None = None
+
+    def forward(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> np.ndarray:
+        return (parameters[: self.domain.size] * self._solve(parameters)[1]).ravel()
+
+    def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
+        solver, fluences = self._solve(parameters)
+        mua = parameters[: self.domain.size].copy()
+        # With the derivatives of the residual assembled, a product needs one block solve and no form.
+        blocks = []
+        for fluence in fluences:
+            self._fluence.dat.data_wo[:] = fluence
+            blocks.append([fd.assemble(form, mat_type="aij").petscmat for form in self._derivatives])
+        vectors = solver.matrix.createVecs()
+
+        def matvec(direction: np.ndarray) -> np.ndarray:
+            parts = np.split(direction, 2)
+            loads = [
+                sum(applied(matrix.mult, *vectors, part) for matrix, part in zip(row, parts, strict=True))
+                for row in blocks
+            ]
+            return (parts[0] * fluences - mua * solver.solve(np.transpose(loads)).T).ravel()
+
+        def rmatvec(readings: np.ndarray) -> np.ndarray:
+            readings = readings.reshape(fluences.shape)
+            gradient = np.stack([np.einsum("kn,kn->n", fluences, readings), np.zeros_like(mua)])
+            for row, adjoint in zip(blocks, solver.solve((mua * readings).T).T, strict=True):
+                gradient -= [applied(matrix.multTranspose, *vectors, adjoint) for matrix in row]
+            return gradient.ravel()
+
+        shape, space = (fluences.size, len(parameters)), self.domain.vectors
+        return Linearisation((mua * fluences).ravel(), Operator(shape, matvec, rmatvec, space, space))
+
+    def _solve(self, parameters: np.ndarray) -> tuple[FieldSolver, np.ndarray]:
+        """The factorised equation, and a row of fluence for each illumination. The last are kept."""
+        total = self.domain.vectors.total
+        if self._solved is None or total(int(not np.array_equal(parameters, self._solved[0]))):
+            mua, kappa = np.split(parameters, 2)
+            if total(np.count_nonzero((mua < 0) | (kappa <= 0))):
+                raise InputError("kappa must be positive everywhere, and mua not negative.")
+            if self._solved is not None:
+                self._solved[1].release()
+            self._solved, self._mua.dat.data_wo[:], self._kappa.dat.data_wo[:] = None, mua, kappa
+            solver = FieldSolver(self._form)
+            self._solved = parameters.copy(), solver, np.ascontiguousarray(solver.solve(self._loads).T)
+        return self._solved[1:]
+
+    def guess(self, data: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.illuminations) < 2:
+            raise InputError("One illumination cannot tell kappa from mua. Give at least two.")
+        return np.repeat(_SOFT_TISSUE, self.domain.size), NO_NUISANCE
+
+    def first_image(
+        self, background: np.ndarray, nuisance: np.ndarray, data: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """The absorption that the readings would mean in the background's fluence (Majander)."""
+        fluences = self._solve(background)[1]
+        data, weights = data.reshape(fluences.shape), weights.reshape(fluences.shape)
+        mua, kappa = np.split(background, 2)
+        # The background counts for a little, where readings are missing or are all noise.
+        information = np.sum((weights * fluences) ** 2, axis=0) + mua**-2
+        estimate = (np.sum(weights**2 * fluences * data, axis=0) + 1 / mua) / information
+        return np.concatenate([np.maximum(estimate, mua / 100), kappa])
+
+    def scatter_data(self, readings: np.ndarray) -> np.ndarray:
+        return np.reshape(readings, (len(self.illuminations), -1))[:, self.domain.file_index].ravel()
+
+    def gather_data(self, part: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.domain.gather(row) for row in np.split(part, len(self.illuminations))])
+
+    def labels(self) -> dict[str, np.ndarray]:
+        vertices = np.arange(1, len(self.domain.arrays.points) + 1)
+        names = [light.name or str(number) for number, light in enumerate(self.illuminations, 1)]
+        return {"illumination": np.repeat(names, len(vertices)), "vertex": np.tile(vertices, len(names))}
