@@ -191,8 +191,8 @@ def _unit(case: Case, arrays: MeshArrays, musp: Any) -> str:
         typical = np.median(_spread(musp))
         if typical / MM_PER_UNIT[arrays.units] < _TISSUE_MUSP[0] <= typical <= _TISSUE_MUSP[1]:
             case.warn(
-                f"The mesh is in {arrays.units}, but a musp of {typical:.3g} is like tissue only in 1/mm, so the "
-                f'optics were read as 1/mm. To settle it, add units = "1/mm" or "{unit}" under [optics].'
+                f"The mesh is in {arrays.units}, but a musp of {typical:.3g} is like tissue only in 1/mm, "
+                f'so the optics were read as 1/mm. State units = "1/mm" or "{unit}" under [optics].'
             )
             unit = "1/mm"
     return table.record("units", unit)
@@ -202,8 +202,8 @@ def _check_body_size(case: Case, arrays: MeshArrays) -> None:
     if not _BODY_SIZE[0] <= arrays.diameter <= _BODY_SIZE[1]:
         raise case["mesh"].error(
             "units",
-            f"read in {arrays.units}, the body is {arrays.diameter:.3g} mm across, which cannot be imaged with "
-            f"diffuse light. Are its lengths in {'metres' if arrays.diameter < 1 else 'mm'}? "
+            f"read in {arrays.units}, the body is {arrays.diameter:.3g} mm across, which diffuse light "
+            f"cannot image. Are its lengths in {'metres' if arrays.diameter < 1 else 'mm'}? "
             'State units = "m", "cm" or "mm" under [mesh].',
         )
 
@@ -226,14 +226,14 @@ def _check_tissue(case: Case, arrays: MeshArrays, tissue: Tissue) -> None:
         )
     if arrays.diameter * musp < 10:
         case.warn(
-            f"The body is only {arrays.diameter * musp:.2g} scattering lengths across ({arrays.diameter:.3g} mm), "
-            "too few for light to diffuse. Check the units under [mesh]."
+            f"The body is only {arrays.diameter * musp:.2g} scattering lengths across "
+            f"({arrays.diameter:.3g} mm), too few for light to diffuse. Check the units under [mesh]."
         )
     attenuation = np.sqrt(3 * mua * (mua + musp))
     if attenuation * arrays.spacing > _COARSEST:
         case.warn(
-            f"The mesh is too coarse for these optics: its cells are about {arrays.spacing:.2g} mm, and light "
-            f"falls by 1/e in {1 / attenuation:.2g} mm. Use cells of {0.7 / attenuation:.2g} mm or less."
+            f"The mesh is too coarse for these optics: its cells are about {arrays.spacing:.2g} mm, and "
+            f"light falls by 1/e in {1 / attenuation:.2g} mm. Use cells of {0.7 / attenuation:.2g} mm or less."
         )
 
 

@@ -108,7 +108,7 @@ class Layout:
 def optode_indices(
     labels: Sequence[Any], names: list[str], what: str, where: Callable[[int], str]
 ) -> np.ndarray:
-    """The optode that each label names. ``7`` and ``S7`` stand for each other where one side has bare numbers."""
+    """The optode that each label names. Failing an exact match, ``7`` and ``S7`` stand for each other."""
     known = {name_key(name): index for index, name in enumerate(names)}
     prefix = re.compile(rf"^({what}|{what[0]}|src|det)[ _-]?(?=\d+$)")
     numbers = {name_key(prefix.sub("", key)): index for key, index in known.items()}

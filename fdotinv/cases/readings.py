@@ -94,7 +94,7 @@ def _refuse_repeats(
         source, detector = (quoted(names[0]) for names in layout.names_of(pairs[[first]]).values())
         raise InputError(
             f"{where(second)}: duplicate reading: source {source} and detector {detector} are also at "
-            f"{where(first).rpartition(', ')[2]}. Remove or average repeats, or number them in a 'frame' column."
+            f"{where(first).rpartition(', ')[2]}. Average repeats, or number them in a 'frame' column."
         )
 
 
@@ -193,8 +193,8 @@ def _from_arrays(path: Path, layout: Layout, names: Sequence[str], aliases: Mapp
             or (held[name].size == largest.size == 1 < len(pairs))
         ):
             raise InputError(
-                f"{path}: '{name}' has the shape {held[name].shape}. Expected {grid} by source and detector, or "
-                f"{len(pairs)} readings in a row; in a series, the frames come first."
+                f"{path}: '{name}' has the shape {held[name].shape}. Expected {grid} by source and "
+                f"detector, or {len(pairs)} readings in a row; in a series, the frames come first."
             )
         columns[name] = np.broadcast_to(stack, (frames, len(pairs)))
     return Readings(path, pairs, columns, _times(path, arrays, frames), list(arrays))

@@ -77,8 +77,8 @@ def transferred(source: object, mesh: MeshArrays, values: np.ndarray, target: Me
         or mesh.diameter > 5 * target.diameter
     ):
         raise InputError(
-            f"{source}: its {mesh.dimension}D mesh, {mesh.diameter:.3g} mm across, is not of the same body as "
-            f"the case's {target.dimension}D mesh, {target.diameter:.3g} mm across. Check units and origin."
+            f"{source}: its {mesh.dimension}D mesh, {mesh.diameter:.3g} mm across, is not of the same body "
+            f"as the case's {target.dimension}D mesh, {target.diameter:.3g} mm across. Check units and origin."
         )
     from ..geometry.transfer import interpolation_matrix
 

@@ -21,7 +21,7 @@ class Paa:
     """Readings as written: amplitudes linear, phases in degrees and positive for a delay.
 
     Attributes:
-        numbers: Each row's source and detector number; ``None`` in the older form, whose rows follow the links.
+        numbers: Each row's source and detector number; ``None`` where the rows follow the links.
         columns: By NIRFAST's labels, and NaN where the row is inactive. A spectral file gives the
             ``amplitude`` and ``phase`` of the wavelength that was asked for.
         flag_column: Which of a ``.link`` file's columns of flags belongs to these readings.

@@ -22,16 +22,19 @@ class NumberError(ValueError):
 
 
 def parse_numbers(cells: Sequence[str], *, decimal_mark: str = "") -> np.ndarray:
-    """A column of numbers with one decimal mark. ``decimal_mark`` decides where the column itself cannot."""
+    """A column of numbers. ``1,234`` is read like its neighbours or, failing them, by ``decimal_mark``."""
     with contextlib.suppress(ValueError):
         return np.array(cells, dtype=float)
     cleaned = [re.sub(r"(?<=\d)[ '\u2019\u2009](?=\d{3}(\D|$))", "", cell.strip(" \t\n'")) for cell in cells]
-    mark = next(filter(None, map(_evident_mark, cleaned)), decimal_mark)
+    evident = [_evident_mark(cell) for cell in cleaned]
+    marks = set(evident) - {""} or {decimal_mark}
+    usual = marks.pop() if len(marks) == 1 else ""
     values = np.empty(len(cells))
     for index, cell in enumerate(cleaned):
         if cell.lower() in _MISSING:
             values[index] = np.nan
             continue
+        mark = evident[index] or usual
         if not mark and _GROUPED[","].fullmatch(cell):
             raise NumberError(index, "may have a decimal comma or a thousands separator: use a decimal point")
         decimal = mark or "."
@@ -43,7 +46,7 @@ def parse_numbers(cells: Sequence[str], *, decimal_mark: str = "") -> np.ndarray
         try:
             values[index] = float(re.sub("[dD]", "e", f"{whole}{point and '.'}{fraction}"))
         except ValueError:
-            raise NumberError(index, "is not a number, or not written like the others") from None
+            raise NumberError(index, "is not a number") from None
     return values
 
 

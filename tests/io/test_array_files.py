@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from fdotinv import InputError
+from fdotinv.io.array_files import find_array, read_arrays
+
+MATRIX = np.arange(6.0).reshape(2, 3)
+
+
+def test_fields_of_structs_are_found_by_name(tmp_path):
+    savemat(tmp_path / "a.mat", {"run": {"data": {"Emission": MATRIX}}, "note": "text"})
+    np.testing.assert_array_equal(find_array(read_arrays(tmp_path / "a.mat"), "emission"), MATRIX)
+
+
+def test_matlab_7_3_is_stored_by_columns(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        file["run/emission"] = MATRIX.T
+    np.testing.assert_array_equal(read_arrays(tmp_path / "a.mat")["run.emission"], MATRIX)
+
+
+class Planted:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")
+
+
+@pytest.mark.parametrize(("name", "save"), [("a.npy", np.save), ("a.npz", np.savez)])
+def test_pickles_are_not_run(tmp_path, name, save):
+    save(tmp_path / name, np.array([Planted(tmp_path / "ran")]))
+    with pytest.raises(InputError, match="pickled"):
+        read_arrays(tmp_path / name)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_header_that_claims_too_much_is_refused(tmp_path):
+    with open(tmp_path / "a.npy", "wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        )
+    with pytest.raises(InputError, match="cut short"):
+        read_arrays(tmp_path / "a.npy")
