@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, suggest
+from ..geometry.camera import Camera
 from ..geometry.domain import Domain
 from ..geometry.optodes import Optodes
+from ..geometry.pixels import Pixels
+from ..memory import available_to_all
+from ..noise import Noise
 from ..solvers.operators import Linearisation, Map, Operator
+from .camera_probe import CameraProbe
 from .diffusion import Medium
 from .field_solver import FieldSolver
 from .model import NO_NUISANCE, Model, Quantity
 from .probe import Probe
-from .stored_fields import FieldProducts
 from .tissue import Tissue
 
-_MOST_STORED_DETECTORS = 1500  # beyond this, a block solve over the sources is the cheaper product
 _SINGLE_RANGE = 1e24  # of the excitation readings, that single precision can span
+_PRODUCTS_IN_A_RUN = 500
 
 
 class Fluorescence(Model):
@@ -27,12 +32,15 @@ class Fluorescence(Model):
     Args:
         mesh: From ``read_mesh`` or ``make_mesh``, or any Firedrake mesh of triangles or tetrahedra.
         sources: Where light enters.
-        detectors: Where it is read.
+        detectors: Where it is read: ``Optodes``, one ``Camera`` for all sources, or a list with one for each.
         excitation: The optics at the sources' wavelength.
         emission: The optics at the fluorophore's wavelength; by default the same.
         refractive_index: Of the body, which lies in air.
         pairs: For each reading, the indices of its source and detector, from 0. By default all the
-            detectors of the first source, then those of the second, and so on.
+            detectors of the first source, then those of the second, and so on. With cameras, a mask of the
+            pixels to use.
+        patterns: With cameras, the number of tiles to which each image is compressed. By default each
+            pixel is a reading.
         products: ``"stored"`` keeps a field for each optode, so that a product is one dense
             multiplication. ``"solves"`` solves for every source in each product, and keeps no
             detector's field. ``"auto"`` takes the cheaper.
@@ -53,11 +61,12 @@ class Fluorescence(Model):
         mesh: Any,
         *,
         sources: Optodes,
-        detectors: Optodes,
+        detectors: Optodes | Camera | Sequence[Camera] | Pixels,
         excitation: Tissue,
         emission: Tissue | None = None,
         refractive_index: Any = 1.4,
         pairs: Any = None,
+        patterns: int | None = None,
         products: str = "auto",
         precision: str = "single",
     ) -> None:
@@ -69,28 +78,29 @@ class Fluorescence(Model):
                 raise InputError(f"{name} cannot be '{value}'. {suggest(value, choices)}")
         self.domain = domain = Domain.of(mesh)
         self._optics = excitation, emission, refractive_index
-        self._experiment = {"sources": sources, "detectors": detectors, "pairs": pairs, "precision": precision}
+        self._precision = precision
         incoming = Medium.of(domain, excitation, refractive_index, "excitation")
-        outgoing = Medium.of(domain, emission or excitation, refractive_index, "emission")
-        self.probe = Probe(incoming, sources, detectors, pairs)
+        outgoing = Medium.of(domain, emission, refractive_index, "emission") if emission else incoming
+        self.probe = probe = _probe(incoming, sources, detectors, pairs, patterns)
 
         solver = FieldSolver(incoming.form())
-        fields = solver.solve(self.probe.source_loads)
-        self.excitation_readings = self.probe.read(fields)
+        fields = solver.solve(probe.source_loads)
+        self.excitation_readings = probe.read(fields)
         self.count = len(self.excitation_readings)
-        # On a mesh that is too coarse for the optics, the discrete light can turn negative far from its source.
+        if isinstance(probe, CameraProbe):
+            self.pixel_excitation = probe.read_pixels(fields)
+        # On a mesh too coarse for the optics, the discrete light can turn negative far from its source.
         self.usable = self.excitation_readings > 0
         born = np.divide(1, self.excitation_readings, out=np.zeros(self.count), where=self.usable)
         if not outgoing.equals(incoming):
             solver.release()
             solver = FieldSolver(outgoing.form())
 
-        if products == "auto":
-            products = "stored" if len(detectors) <= _MOST_STORED_DETECTORS else "solves"
-        self.products = products
-        if products == "stored":
-            single = precision == "single" and born.max() * self.excitation_readings.max() < _SINGLE_RANGE
-            emitted, transposed = self._by_stored_fields(fields, solver, np.float32 if single else float)
+        single = precision == "single" and born.max() * self.excitation_readings.max() < _SINGLE_RANGE
+        dtype = np.dtype(np.float32 if single else float)
+        self.products = self._chosen(products, solver, dtype)
+        if self.products == "stored":
+            emitted, transposed = probe.stored_products(fields, solver, dtype)
         else:
             emitted, transposed = self._by_solves(fields, solver)
         mass = domain.mass
@@ -101,11 +111,20 @@ class Fluorescence(Model):
             domain.vectors,
         )
 
-    def _by_stored_fields(self, fields: np.ndarray, solver: FieldSolver, dtype: Any) -> tuple[Map, Map]:
-        probe = self.probe
-        stored = FieldProducts(fields, solver.solve(probe.detector_loads, dtype), dtype)
-        solver.release()
-        return lambda h: probe.pick(stored.table(h)), lambda b: stored.density(probe.table(b))
+    def _chosen(self, products: str, solver: FieldSolver, dtype: np.dtype) -> str:
+        needed = 2 * dtype.itemsize * self.probe.detector_fields * len(self.domain.arrays.points)
+        available = available_to_all(self.domain.comm)
+        if products == "stored" and needed > available:
+            raise InputError(
+                f"Storing {self.probe.detector_fields:,} fields takes about {needed / 1e9:.3g} GB, and only "
+                f"{available / 1e9:.3g} GB is free. Leave products as 'auto'."
+            )
+        if products != "auto":
+            return products
+        # Without a factor each solve is dear, so storing pays as long as it takes fewer than a run would.
+        saves_solves = self.probe.detector_fields < _PRODUCTS_IN_A_RUN * len(self.probe.sources)
+        cheaper = self.probe.worth_storing or (saves_solves and not solver.direct)
+        return "stored" if cheaper and needed < available else "solves"
 
     def _by_solves(self, fields: np.ndarray, solver: FieldSolver) -> tuple[Map, Map]:
         probe = self.probe
@@ -113,6 +132,28 @@ class Fluorescence(Model):
             lambda h: probe.read(solver.solve(fields * h[:, None])),
             lambda b: np.einsum("ij,ij->i", fields, solver.solve(probe.spread(b))),
         )
+
+    def from_images(
+        self, images: Any, *, noise: float | Noise | None = None
+    ) -> tuple[np.ndarray, Noise | None]:
+        """The data and the noise for ``reconstruct``, from images of emission over excitation.
+
+        Args:
+            images: By source, row and column; in a time series the frames come first.
+            noise: That of a single pixel. Its ``absolute`` part is a number, or shaped like the images.
+        """
+        if noise is not None and not isinstance(noise, Noise):
+            noise = Noise(relative=noise)
+        return self._cameras().from_images(images, noise, self.pixel_excitation)
+
+    def to_images(self, readings: Any) -> np.ndarray:
+        """Readings as images, with NaN for dropped pixels. Each pixel of a tile has the tile's reading."""
+        return self._cameras().to_images(readings)
+
+    def _cameras(self) -> CameraProbe:
+        if not isinstance(self.probe, CameraProbe):
+            raise InputError("This model's detectors are optodes, not cameras, so it has no images.")
+        return self.probe
 
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
         return Linearisation(self.operator.matvec(parameters), self.operator)
@@ -125,12 +166,21 @@ class Fluorescence(Model):
             return Tissue(mua=mua, musp=musp)
 
         excitation, emission, index = self._optics
+        probe, pairs = self.probe, None
+        if isinstance(probe, Probe):
+            detectors: Any = probe.detectors
+            pairs = probe.pairs
+        else:
+            detectors = probe.pixels.carried(self.domain.arrays, domain.arrays)
         return Fluorescence(
             domain,
+            sources=probe.sources,
+            detectors=detectors,
             excitation=moved(excitation),
             emission=emission and moved(emission),
             refractive_index=carried(index, self.domain, domain),
-            **self._experiment,
+            pairs=pairs,
+            precision=self._precision,
         )
 
     def labels(self) -> dict[str, np.ndarray]:
@@ -138,3 +188,18 @@ class Fluorescence(Model):
 
     def markers(self) -> dict[str, np.ndarray]:
         return self.probe.markers()
+
+
+def _probe(medium: Medium, sources: Any, detectors: Any, pairs: Any, patterns: Any) -> Probe | CameraProbe:
+    if not isinstance(sources, Optodes):
+        raise InputError(f"sources must be Optodes(positions), not {type(sources).__name__}.")
+    if isinstance(detectors, Optodes):
+        if patterns is not None:
+            raise InputError("patterns compress a camera's images, but these detectors are optodes.")
+        return Probe(medium, sources, detectors, pairs)
+    pixels = detectors
+    if not isinstance(pixels, Pixels):
+        pixels = Pixels.seen_by(detectors, medium.domain.arrays, len(sources))
+    if pairs is not None:
+        pixels = pixels.only(pairs)
+    return CameraProbe(medium, sources, pixels if patterns is None else pixels.tiled(patterns))

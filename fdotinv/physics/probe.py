@@ -11,7 +11,12 @@ from ..errors import InputError
 from ..geometry.optodes import Optodes
 from ..geometry.profiles import surface_profiles
 from ..geometry.surface import SurfacePoints
+from ..solvers.operators import Map
 from .diffusion import Medium
+from .field_solver import FieldSolver
+from .stored_fields import FieldProducts
+
+_MOST_STORED_DETECTORS = 1500  # beyond this, a block solve over the sources is the cheaper product
 
 
 class Probe:
@@ -22,6 +27,7 @@ class Probe:
             inward flux ``profile / (2 A)``, and a point source has unit strength.
         detector_loads: Likewise. A detector reads the outward flux ``u / (2 A)`` under its profile.
         pairs: For each reading, the indices of its source and its detector.
+        detector_fields: How many fields ``stored_products`` keeps, beside those of the sources.
     """
 
     def __init__(self, medium: Medium, sources: Optodes, detectors: Optodes, pairs: Any = None) -> None:
@@ -34,6 +40,8 @@ class Probe:
         }
         self.source_loads = source_loads(medium, self._placed["sources"], sources.width)
         self.detector_loads = _flux_loads(medium, self._placed["detectors"], detectors.width)
+        self.detector_fields = len(detectors)
+        self.worth_storing = len(detectors) <= _MOST_STORED_DETECTORS
 
     def read(self, fields: np.ndarray) -> np.ndarray:
         """The readings of ``fields``, which has a column for each source."""
@@ -51,6 +59,13 @@ class Probe:
         """The transpose of ``pick``."""
         shape = (len(self.sources), len(self.detectors))
         return np.bincount(self.pairs @ [shape[1], 1], readings, shape[0] * shape[1]).reshape(shape)
+
+    def stored_products(self, fields: np.ndarray, solver: FieldSolver, dtype: Any) -> tuple[Map, Map]:
+        """``h -> read(solve(h * fields))`` and its transpose, by reciprocity. It releases ``solver``."""
+        detector_fields = solver.solve(self.detector_loads, dtype)
+        solver.release()
+        stored = FieldProducts(fields, detector_fields, dtype)
+        return lambda h: self.pick(stored.table(h)), lambda b: stored.density(self.table(b))
 
     def labels(self) -> dict[str, np.ndarray]:
         return {
