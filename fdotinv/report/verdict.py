@@ -24,7 +24,8 @@ class Verdict:
 
 def judge(result: Result) -> Verdict:
     parts = [result, *result.frames]
-    warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))
+    # The warnings of a series already sum up those of its frames.
+    warnings = list(dict.fromkeys(result.warnings or (w for frame in result.frames for w in frame.warnings)))
     if not all(np.isfinite(v[result._arrays.used]).all() for part in parts for v in part.values.values()):
         warnings.append("The image has values that are not finite.")
     detail = _fit(result)
