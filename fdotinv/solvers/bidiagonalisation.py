@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from .operators import Map, Operator
+from .operators import Map, Operator, Space
 
 _BREAKDOWN = 1e-13
 
@@ -48,10 +50,10 @@ class Bidiagonalisation:
         residual = np.append(coefficients * self.alphas[:k], 0.0)
         residual[1:] += coefficients * self.betas[1 : k + 1]
         residual[0] -= self.betas[0]
-        return float(np.linalg.norm(residual))
+        return math.hypot(*residual)
 
     def _accept(self, u: np.ndarray) -> None:
-        beta = self.operator.data_space.norm(u)
+        beta = _root_of_product(self.operator.data_space, u, u)
         if not np.isfinite(beta):
             raise ValueError("The data or the operator's product hold NaN or infinity.")
         if beta <= _BREAKDOWN * self.norm:
@@ -79,18 +81,29 @@ class Bidiagonalisation:
         space = self.operator.parameter_space
         p = np.ravel(self.operator.rmatvec(self._u)) - beta * self._p
         v = np.ravel(self.inverse(p))
-        energy = space.dot(v, p)
-        if not np.isfinite(energy):
+        if v.shape != p.shape:
+            raise ValueError(f"The priorconditioner returned {v.size} values for {p.size} unknowns.")
+        alpha = _root_of_product(space, v, p)
+        if not np.isfinite(alpha):
             raise ValueError("The priorconditioner or the operator's transpose returned NaN or infinity.")
-        if abs(energy) <= (_BREAKDOWN * self.norm) ** 2 and (self.norm > 0 or space.norm(p) == 0):
+        if abs(alpha) <= _BREAKDOWN * self.norm and (self.norm > 0 or space.maximum(np.abs(p)) == 0):
             return 0.0
-        if energy <= 0:
+        if alpha <= 0:
             raise np.linalg.LinAlgError(
-                f"The priorconditioner is not positive definite: p . M^-1 p = {energy:.3g}. "
+                f"The priorconditioner is not positive definite: p . M^-1 p = {alpha * abs(alpha):.3g}. "
                 "It must be one fixed, symmetric, positive definite linear map."
             )
-        alpha = energy**0.5
         self._p, self.v = p / alpha, v / alpha
         if self.basis is not None:
             self.basis.append(self.v)
         return alpha
+
+
+def _root_of_product(space: Space, a: np.ndarray, b: np.ndarray) -> float:
+    """``sqrt(|a . b|)`` with the product's sign, even where the product itself would leave the float range."""
+    product, scale = space.dot(a, b), 1.0
+    if not 1e-250 < abs(product) < math.inf:
+        size_a, size_b = space.maximum(np.abs(a)), space.maximum(np.abs(b))
+        if 0 < size_a < math.inf and 0 < size_b < math.inf:
+            product, scale = space.dot(a / size_a, b / size_b), size_a**0.5 * size_b**0.5
+    return math.copysign(abs(product) ** 0.5 * scale, product)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from .bidiagonalisation import Bidiagonalisation
-from .operators import as_map, as_operator
+from .operators import Operator, as_map, as_operator
 from .projection import Projection
 from .stopping import Iterate, NormalResidual, Stop
+
+_ROUND_OFF = 1e-14
 
 
 @dataclass(frozen=True)
@@ -74,20 +77,20 @@ def iterate_until_stopped(
     callback: Callable[[Iterate], Any] | None,
 ) -> KrylovResult:
     operator = as_operator(matrix)
-    if np.iscomplexobj(data):
-        raise ValueError("The data are complex. Stack their real and imaginary parts.")
-    data = np.asarray(data, dtype=float)
-    if data.shape not in ((operator.shape[0],), (operator.shape[0], 1)):
-        raise ValueError(f"The operator has {operator.shape[0]} rows, but the data have shape {data.shape}.")
+    data = checked_data(operator, data)
     if not 0 <= damping < np.inf:
         raise ValueError(f"damping must be finite and not negative, not {damping}.")
     if max_iterations is None:
         max_iterations = 2 * operator.parameter_space.total(operator.shape[1])
-    rules = [NormalResidual(1e-10)] if stop is None else [stop] if callable(stop) else list(stop)
+    if max_iterations < 0:
+        raise ValueError(f"max_iterations must not be negative, as {max_iterations} is.")
+    rules = [NormalResidual(1e-10)] if stop is None else stop if isinstance(stop, Sequence) else [stop]
+    if not all(map(callable, rules)):
+        raise ValueError(f"stop must be a rule such as Discrepancy(delta), or a list of them, not {stop!r}.")
 
     bidiagonal = Bidiagonalisation(
         operator,
-        data.ravel(),
+        data,
         as_map(priorconditioner),
         reorthogonalise=reorthogonalise,
         keep_basis=keep_basis,
@@ -101,7 +104,8 @@ def iterate_until_stopped(
         for rule in rules:
             if reason := rule(current):
                 return reason
-        if bidiagonal.exhausted:
+        # Past this point a rank-deficient problem would be fitted with rounding errors, without bound.
+        if bidiagonal.exhausted or min(current.normal_residual, norms[-1] / norms[0]) <= _ROUND_OFF:
             return "exact"
         if interrupted is True or interrupted is np.True_:
             return "callback"
@@ -112,13 +116,22 @@ def iterate_until_stopped(
         solution, gradient_norm = next(steps)
         count = current.iteration + 1
         norms.append(bidiagonal.residual_norm(solution.coefficients))
-        damped_residual = np.hypot(norms[-1], damping**0.5 * np.linalg.norm(solution.coefficients))
-        scale = np.hypot(bidiagonal.norm, (count * damping) ** 0.5) * damped_residual
+        damped_residual = math.hypot(norms[-1], *damping**0.5 * solution.coefficients)
+        scale = math.hypot(bidiagonal.norm, (count * damping) ** 0.5) * damped_residual
         current = Iterate(count, solution.vector, norms, float(gradient_norm / scale) if scale else 0.0)
         reason = reason_to_stop()
 
     projection = Projection(bidiagonal, current.iteration) if keep_basis else None
     return KrylovResult(current.solution, reason, current.iteration, np.array(norms), projection)
+
+
+def checked_data(operator: Operator, data: Any) -> np.ndarray:
+    if np.iscomplexobj(data):
+        raise ValueError("The data are complex. Stack their real and imaginary parts.")
+    data = np.asarray(data, dtype=float)
+    if data.shape not in ((operator.shape[0],), (operator.shape[0], 1)):
+        raise ValueError(f"The operator has {operator.shape[0]} rows, but the data have shape {data.shape}.")
+    return data.ravel()
 
 
 def rotation(a: float, b: float) -> tuple[float, float, float]:

@@ -50,8 +50,8 @@ def _recurrence(bidiagonal: Bidiagonalisation, damp: float) -> Iterator[tuple[Co
         c_bar, s_bar, rho_bar = rotation(c_bar * rho, theta)
         zeta, zeta_bar = c_bar * zeta_bar, -s_bar * zeta_bar
         if rho_bar > 0:
-            h_bar = h.plus(-theta_bar * rho / (rho_before * rho_bar_before), h_bar)
-            f = f.plus(zeta / (rho * rho_bar), h_bar)
+            h_bar = h.plus(-theta_bar / rho_before * (rho / rho_bar_before), h_bar)
+            f = f.plus(zeta / rho / rho_bar, h_bar)
             h = Combination.newest(bidiagonal).plus(-theta / rho, h)
             rho_before, rho_bar_before = rho, rho_bar
         yield f, abs(zeta_bar)

@@ -54,6 +54,10 @@ class NormalResidual:
 
     tolerance: float
 
+    def __post_init__(self) -> None:
+        if not self.tolerance >= 0:
+            raise ValueError("NormalResidual needs tolerance >= 0.")
+
     def __call__(self, iterate: Iterate) -> str | None:
         return "normal_residual" if iterate.normal_residual <= self.tolerance else None
 
