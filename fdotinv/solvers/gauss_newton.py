@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -12,8 +14,11 @@ from .operators import Linearisation, Space
 
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)
 _SLACK = 1.05  # a residual within this factor of the target has reached it
-_FORCING = 0.05  # a linearisation is not trusted to remove more than all but this part of the residual
+_FIRST_FORCING, _LEAST_FORCING = 0.15, 0.03  # the part of the residual that a linear solve is to leave
+_TRUSTED = 0.3  # of the fall in the residual that the linearisation promised
+_RETRIES = 3
 _LEAST_GAIN = 0.01
+_SLOW_STEPS = 3
 
 
 class WeightedModel(Protocol):
@@ -42,6 +47,39 @@ class Columns:
         return data - self._columns @ self.fit(data)
 
 
+@dataclass(frozen=True)
+class _Point:
+    """An iterate, and the length of the step that led to it."""
+
+    x: np.ndarray
+    nuisance: np.ndarray
+    residual: float
+    merit: float
+    length: float = 0.0
+
+
+class _Linearised:
+    """The linear problem for the new image, with the nuisance projected out."""
+
+    def __init__(self, linear: Linearisation, data: np.ndarray, x: np.ndarray) -> None:
+        self._jacobian, self._misfit = linear.jacobian, data - linear.prediction
+        self.space, self.data_space = linear.jacobian.parameter_space, linear.jacobian.data_space
+        self.residual = self.data_space.norm(self._misfit)
+        self.operator, self.data = linear.jacobian, self._misfit + linear.jacobian.matvec(x)
+        self._columns = None
+        if linear.nuisance_jacobian is not None:
+            self._columns = Columns(linear.nuisance_jacobian, self.data_space)
+            self.operator = self.operator.followed_by(self._columns.project_out)
+            self.data = self._columns.project_out(self.data)
+
+    def after(self, move: np.ndarray) -> tuple[np.ndarray | float, float]:
+        """The nuisance's best move to go with this one, and the residual that the two promise."""
+        misfit = self._misfit - self._jacobian.matvec(move)
+        if self._columns is None:
+            return 0.0, self.data_space.norm(misfit)
+        return self._columns.fit(misfit), self.data_space.norm(self._columns.project_out(misfit))
+
+
 def gauss_newton(
     model: WeightedModel,
     data: np.ndarray,
@@ -59,6 +97,8 @@ def gauss_newton(
     """Yield outer iterates of the deviation ``x`` from a background.
 
     No step raises the merit: the residual in excess of ``target``, or with ``beta`` the penalised cost.
+    A linear solve that aims far below the present residual also fits the error of the linearisation. So,
+    as in a trust region, the aim is eased when a step falls short of its promise, and lowered when not.
     """
 
     def merit(x: np.ndarray, residual: float, matrix: PriorMatrix) -> float:
@@ -66,42 +106,74 @@ def gauss_newton(
             return residual**2 / 2 + beta * matrix.penalty(x)
         return float(np.maximum(residual, _SLACK * target))
 
-    x = start
+    def along(
+        here: _Point,
+        moves: tuple[np.ndarray, np.ndarray | float],
+        space: Space,
+        matrix: PriorMatrix,
+        t: float,
+    ) -> _Point:
+        x, nuisance = here.x + t * moves[0], here.nuisance + t * moves[1]
+        residual = space.norm(data - model.forward(x, nuisance))
+        return _Point(x, nuisance, residual, merit(x, residual, matrix), t)
+
+    x, last_move = start, np.zeros_like(start)
+    forcing, relaxation, slow_steps = _FIRST_FORCING, 1.0, 0
     for count in range(1, max_steps + 1):
-        linear = model.linearise(x, nuisance)
-        jacobian, misfit = linear.jacobian, data - linear.prediction
-        space, data_space = jacobian.parameter_space, jacobian.data_space
-        residual = data_space.norm(misfit)
-        operator, shifted = jacobian, misfit + jacobian.matvec(x)
-        columns = None
-        if linear.nuisance_jacobian is not None:
-            columns = Columns(linear.nuisance_jacobian, data_space)
-            operator, shifted = jacobian.followed_by(columns.project_out), columns.project_out(shifted)
-
-        matrix = regulariser(x)
-        solved = inner(operator, shifted, matrix, x, max(target, _FORCING * residual))
-        move = np.clip(solved.solution, *bounds) - x
-        nuisance_move = columns.fit(misfit - jacobian.matvec(move)) if columns else np.zeros_like(nuisance)
-
-        before, old_residual, taken = merit(x, residual, matrix), residual, 0.0
-        for length in _STEP_LENGTHS:
-            trial, trial_nuisance = x + length * move, nuisance + length * nuisance_move
-            trial_residual = data_space.norm(data - model.forward(trial, trial_nuisance))
-            if merit(trial, trial_residual, matrix) <= before:
-                x, nuisance, residual, taken = trial, trial_nuisance, trial_residual, length
+        linear, matrix = _Linearised(model.linearise(x, nuisance), data, x), regulariser(x)
+        best = here = _Point(x, nuisance, linear.residual, merit(x, linear.residual, matrix))
+        descending = beta is None and here.residual > _SLACK * target
+        iterations, promised = 0, 0.0
+        for attempt in range(1 + _RETRIES):
+            if attempt:  # the search has evaluated the model elsewhere
+                linear = _Linearised(model.linearise(x, nuisance), data, x)
+            solved = inner(linear.operator, linear.data, matrix, x, max(target, forcing * here.residual))
+            iterations += solved.iterations
+            move = np.clip(solved.solution, *bounds) - x
+            earlier_promise = promised
+            nuisance_move, promised = linear.after(move)
+            if beta is None and not descending and linear.space.dot(move, last_move) < 0:
+                relaxation /= 2  # an inner solve stops after a whole number of iterations, so images jitter
+            trial = partial(along, here, (move, nuisance_move), linear.data_space, matrix)
+            found = _search(trial, here, 1.0 if descending else relaxation)
+            best = found if found.merit <= best.merit and found.length else best
+            if not descending:
+                last_move = move
                 break
+            if here.residual - found.residual >= _TRUSTED * (here.residual - promised):
+                if found.length == 1 and found.residual < 2 * promised:
+                    forcing = max(_LEAST_FORCING, forcing**2)
+                break
+            forcing = min(max(forcing, promised / here.residual) ** 0.5, 1 - 5 * _LEAST_GAIN)
+            if promised <= earlier_promise or promised >= forcing * here.residual:
+                break  # another solve would give the same image
 
-        change = taken * space.norm(move) / (space.norm(x) or 1.0)
-        fitted = beta is not None or residual <= _SLACK * target
+        change = linear.space.norm(best.x - x) / (linear.space.norm(best.x) or 1.0)
+        x, nuisance = best.x, best.nuisance
+        fitted = beta is not None or best.residual <= _SLACK * target
+        slow = not fitted and best.residual > (1 - _LEAST_GAIN) * here.residual
+        slow_steps = slow_steps + 1 if slow else 0
         if fitted and change <= tolerance:
             reason = "settled"
-        elif not fitted and residual > (1 - _LEAST_GAIN) * old_residual and change <= tolerance:
+        elif slow and (change <= tolerance or slow_steps == _SLOW_STEPS):
             reason = "stalled"
         else:
             reason = "max_steps" if count == max_steps else None
-        details = {"threshold": matrix.threshold, "step_length": taken, **solved.details}
-        yield Step(
-            x, residual, target, solved.iterations, matrix.penalty(x), change, reason, nuisance, details
-        )
+        details = {"threshold": matrix.threshold, "step_length": best.length, **solved.details}
+        yield Step(x, best.residual, target, iterations, matrix.penalty(x), change, reason, nuisance, details)
         if reason:
             return
+
+
+def _search(along: Callable[[float], _Point], here: _Point, longest: float) -> _Point:
+    """The first point that is no worse than ``here`` and, if it gains little, the best of those after it."""
+    best = here
+    for length in _STEP_LENGTHS:
+        trial = along(longest * length)
+        if trial.merit <= best.merit:
+            best = trial
+            if trial.merit == here.merit or trial.merit < 0.7 * here.merit:
+                break
+        elif best is not here:
+            break
+    return best
