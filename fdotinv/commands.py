@@ -17,6 +17,7 @@ from .engine import interruption
 from .engine.options import KEYS, Options
 from .errors import InputError
 from .io.case import Case, read_case
+from .io.nifti import nifti_grid
 from .io.plain import to_json
 from .io.results import claim
 from .parallel import is_root, on_root
@@ -40,6 +41,9 @@ def reconstruct(case: Path, output: Path, resume: bool, nifti: float | bool | No
     with _claimed(output):
         problem = modality.load(opened)
         _warn(opened.warnings)
+        if nifti:
+            frames = len(np.atleast_2d(problem.data))
+            on_root(lambda: nifti_grid(problem.model.domain.arrays, nifti, frames=frames))
         start = _earlier_result(output, problem) if resume else None
         set_up = time.perf_counter() - began
         if not quiet:

@@ -39,6 +39,7 @@ def reconstruct(
     levels: int | Sequence[Any] | None = None,
     strategy: str | None = None,
     corner: str | None = None,
+    optimiser: str | None = None,
     start: Any = None,
     times: Sequence[float] | None = None,
     callback: Callable[[dict[str, Any]], Any] | None = None,
@@ -70,8 +71,8 @@ def reconstruct(
             image = earlier.values if isinstance(earlier, Result) else earlier
             inversion = Inversion(
                 model,
-                model.scatter_data(readings),
-                noise,
+                model.scatter_data(model.conditioned(readings)),
+                _frame_noise(noise, len(results)),
                 options,
                 start=None if image is None else model.parameters(image),
                 regulariser=regulariser,
@@ -106,6 +107,12 @@ def _frames(model: Model, data: Any) -> np.ndarray:
                 f"All the readings{where} are zero or missing, so there is nothing to reconstruct."
             )
     return frames
+
+
+def _frame_noise(noise: Noise | None, frame: int) -> Noise | None:
+    if noise is None or np.ndim(noise.absolute) < 2:
+        return noise
+    return replace(noise, absolute=np.asarray(noise.absolute)[frame])
 
 
 def _series(frames: list[Any], times: np.ndarray) -> Result:

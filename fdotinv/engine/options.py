@@ -9,14 +9,16 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from ..errors import InputError, suggest
+from ..priors.generalised_gaussian import GeneralisedGaussian
 from ..priors.penalties import Huber, PeronaMalik, Prior, Tikhonov, TotalVariation
 from .methods import METHODS
 
-PRIORS: dict[str, type[Prior]] = {kind.name: kind for kind in (TotalVariation, Huber, PeronaMalik, Tikhonov)}
+PRIORS: dict[str, type[Prior]] = {kind.name: kind for kind in (TotalVariation, Huber, PeronaMalik, Tikhonov, GeneralisedGaussian)}
 _CHOICES = {
     "method": tuple(METHODS),
     "priorconditioner": ("multigrid", "exact"),
-    "strategy": ("corner", "tail"),
+    "strategy": ("tail", "corner"),
+    "optimiser": ("newton", "coordinate_descent"),
     "corner": ("bend", "curvature"),
 }
 _LEAST = {"damping": 0.0, "beta": 0.0, "eta": 1e-3, "tolerance": 0.0, "max_iterations": 1, "max_steps": 1}
@@ -38,8 +40,9 @@ class Options:
     priorconditioner: str = "multigrid"
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
     levels: int | Sequence[Any] | None = None
-    strategy: str = "corner"
+    strategy: str = "tail"
     corner: str = "bend"
+    optimiser: str = "newton"
 
     @classmethod
     def of(cls, given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Options:

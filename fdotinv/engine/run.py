@@ -58,7 +58,7 @@ def run(
 
 def _misfit(inversion: Inversion, predicted: np.ndarray) -> float:
     space = inversion.model.data_space
-    return space.norm((inversion.measured - predicted) * inversion.live) / space.norm(inversion.measured)
+    return space.norm((inversion.measured - predicted) * inversion.live) / space.norm(inversion.model.noise_scale(inversion.measured) * inversion.live)
 
 
 def _values(inversion: Inversion, step: Step) -> dict[str, np.ndarray]:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import PETSc, fd
+from ..backend import fd
 from ..errors import InputError, suggest
 from ..solvers.operators import Space
 from .arrays import MeshArrays
+from .plex import arrays_from_mesh, mesh_from_arrays
 
 _CELLS_PER_RANK = 8
 
@@ -47,11 +48,8 @@ class Domain:
                 f"A mesh of {len(arrays.cells)} cells is too small for {comm.size} ranks. "
                 f"Use at most {max(1, len(arrays.cells) // _CELLS_PER_RANK)}."
             )
-        used = np.flatnonzero(arrays.used)
-        cells = (np.cumsum(arrays.used) - 1).astype(PETSc.IntType)[arrays.cells]
-        plex = fd.mesh.plex_from_cell_list(arrays.dimension, cells, arrays.points[used], comm)
-        mesh = fd.Mesh(plex, comm=comm)
-        return cls(mesh, arrays, used[_input_numbers(mesh, len(cells))])
+        mesh, file_index = mesh_from_arrays(arrays, comm)
+        return cls(mesh, arrays, file_index)
 
     @classmethod
     def of(cls, mesh: Any) -> Domain:
@@ -70,7 +68,7 @@ class Domain:
             raise InputError("The mesh must be made of straight triangles in 2D or tetrahedra in 3D.")
         known = getattr(mesh, "_fdotinv_domain", None)
         if known is None:
-            return cls(mesh, *_gathered_arrays(mesh))
+            return cls(mesh, *arrays_from_mesh(mesh))
         owned = coordinates[: known.size]
         if not known.vectors.total(int(np.any(owned != known.points))):
             return known
@@ -172,35 +170,3 @@ class Domain:
         in_file = keys(self.arrays.cells)
         order = np.argsort(in_file)
         return order[np.searchsorted(in_file[order], keys(self.cell_vertices))]
-
-
-def _input_numbers(mesh: Any, cell_count: int) -> np.ndarray:
-    """For each vertex of this rank, halo included, its row in the array that the mesh was built from."""
-    plex = mesh.topology_dm
-    points = np.arange(*plex.getDepthStratum(0))
-    origin = points
-    if mesh.comm.size > 1:
-        _, leaves, remotes = mesh.topology.sfBC.getGraph()
-        roots = np.empty(plex.getChart()[1], dtype=int)
-        roots[leaves] = remotes[:, 1]
-        origin = roots[points]
-    section = fd.FunctionSpace(mesh, "CG", 1).dm.getLocalSection()
-    numbers = np.empty(len(points), dtype=int)
-    numbers[[section.getOffset(point) for point in points.tolist()]] = origin - cell_count
-    return numbers
-
-
-def _gathered_arrays(mesh: Any) -> tuple[MeshArrays, np.ndarray]:
-    space = fd.FunctionSpace(mesh, "CG", 1)
-    numbers = np.array(space.dof_dset.lgmap.indices, dtype=int)
-    points = np.concatenate(mesh.comm.allgather(mesh.coordinates.dat.data_ro))
-    cells = np.concatenate(mesh.comm.allgather(numbers[space.cell_node_map().values]))
-    regions = None
-    plex = mesh.topology_dm
-    labels = plex.getLabelIdIS("Cell Sets").indices.tolist() if plex.hasLabel("Cell Sets") else []
-    if labels := sorted(set(mesh.comm.allreduce(labels))):
-        local = np.zeros(mesh.cell_set.total_size, dtype=int)
-        for label in labels:
-            local[mesh.cell_subset(label).indices] = label
-        regions = np.concatenate(mesh.comm.allgather(local[: mesh.cell_set.size]))
-    return MeshArrays(points, cells, cell_regions=regions), numbers

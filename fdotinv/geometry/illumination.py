@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError
 from .arrays import MeshArrays
 from .optodes import Optodes
-from .profiles import _quadrature
+from .profiles import facet_quadrature
 
 _DIVISIONS = {2: 23, 3: 7}  # along a facet's edge, so that the rim of a lit patch is sharp on any mesh
 _NARROWEST = 0.25  # of the facets under a spot
@@ -57,7 +57,7 @@ def entering_light(arrays: MeshArrays, light: Illumination) -> np.ndarray:
     chosen = _tagged(arrays, light.tags)
     facets, normals = arrays.boundary_facets[chosen], arrays.boundary_normals[chosen]
     corners = arrays.points[facets]
-    hats, rule = _quadrature(arrays.dimension, _DIVISIONS[arrays.dimension])
+    hats, rule = facet_quadrature(arrays.dimension, _DIVISIONS[arrays.dimension])
     points = hats @ corners
     flux = _flux(light.flux, points)
     if light.angles is not None:

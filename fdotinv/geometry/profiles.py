@@ -32,7 +32,7 @@ def surface_profiles(arrays: MeshArrays, placed: SurfacePoints, widths: np.ndarr
             continue
         near = np.flatnonzero(((centres - point) ** 2).sum(axis=1) < (_REACH * width + radii) ** 2)
         divisions = int(np.clip(np.ceil(3 * radii[near].max() / width), 2, 2 * _FINEST))
-        hats, rule = _quadrature(arrays.dimension, divisions)
+        hats, rule = facet_quadrature(arrays.dimension, divisions)
         squares = ((hats @ (corners[near] - point)) ** 2).sum(axis=2)
         integrals = (np.exp(-squares / (2 * width**2)) * rule * areas[near, None]) @ hats
         columns.append(facets[near].ravel())
@@ -43,7 +43,7 @@ def surface_profiles(arrays: MeshArrays, placed: SurfacePoints, widths: np.ndarr
 
 
 @cache
-def _quadrature(corners: int, divisions: int) -> tuple[np.ndarray, np.ndarray]:
+def facet_quadrature(corners: int, divisions: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points and weights of a Gauss rule on a segment, or collapsed on to a triangle."""
     nodes, weights = np.polynomial.legendre.leggauss(divisions + 1)
     s = (nodes + 1) / 2

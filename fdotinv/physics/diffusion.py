@@ -20,20 +20,20 @@ def boundary_mismatch(refractive_index: Any) -> Any:
     return (2 / (1 - reflectance) - 1 + cosine**3) / (1 - cosine**2)
 
 
-def reaction_form(coefficient: Any, u: Any, v: Any) -> Any:
-    """``(coefficient u, v)``, as the mean of exact and vertex quadrature.
+def reaction_form(coefficient: Any, u: Any, v: Any, *, lumping: Any = 0.5) -> Any:
+    """``(coefficient u, v)``, by exact quadrature but for the share ``lumping`` at the vertices.
 
     On linear elements the one makes light decay too fast and the other too slowly, so their mean is
     much closer to the truth at a distance than either.
     """
-    return coefficient * u * v / 2 * fd.dx(degree=3) + coefficient * u * v / 2 * lumped(fd.dx)
+    return (1 - lumping) * coefficient * u * v * fd.dx(degree=3) + lumping * coefficient * u * v * lumped(fd.dx)
 
 
-def diffusion_form(u: Any, v: Any, *, diffusivity: Any, absorption: Any, mismatch: Any) -> Any:
+def diffusion_form(u: Any, v: Any, *, diffusivity: Any, absorption: Any, mismatch: Any, lumping: Any = 0.5) -> Any:
     """``-div(diffusivity grad u) + absorption u``, with ``u + 2 mismatch diffusivity du/dn = 0``."""
     return (
         diffusivity * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx(degree=1)
-        + reaction_form(absorption, u, v)
+        + reaction_form(absorption, u, v, lumping=lumping)
         + u * v / (2 * mismatch) * fd.ds(degree=2)
     )
 

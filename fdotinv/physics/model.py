@@ -77,6 +77,10 @@ class Model:
         """Complex readings as the real ones that the model predicts."""
         raise InputError(f"The readings are complex, but {type(self).__name__} predicts real ones.")
 
+    def conditioned(self, readings: np.ndarray) -> np.ndarray:
+        """All the readings of one frame in the form that the model fits, such as with the phase unwrapped."""
+        return readings
+
     def scatter_data(self, readings: np.ndarray) -> np.ndarray:
         """This rank's part of all the readings."""
         return readings

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry.domain import Domain
-from ..solvers.operators import Operator
+from ..solvers.operators import Map, Operator
 from .penalties import Prior
 from .stiffness import Stiffness
 
@@ -62,12 +62,14 @@ class MeshRegulariser:
         return self
 
     def solve(self, p: np.ndarray) -> np.ndarray:
-        if self._fixed is None:
-            return self._by_block(Stiffness.solve, p)
-        return ~self._fixed * self._by_block(Stiffness.solve, ~self._fixed * p)
+        return self._inverse([block.solve for block in self._blocks], p)
+
+    def shifted_inverse(self, diagonal: np.ndarray) -> Map:
+        inverses = list(map(Stiffness.shifted_inverse, self._blocks, self._split(diagonal)))
+        return lambda p: self._inverse(inverses, p)
 
     def multiply(self, f: np.ndarray) -> np.ndarray:
-        return self._by_block(Stiffness.multiply, f)
+        return self._by_block([block.multiply for block in self._blocks], f)
 
     def factor(self) -> Operator:
         factors = [block.factor() for block in self._blocks]
@@ -91,8 +93,13 @@ class MeshRegulariser:
     def _split(self, values: np.ndarray) -> list[Any]:
         return np.split(values, len(self._blocks))
 
-    def _by_block(self, action: Any, values: np.ndarray) -> np.ndarray:
-        return np.concatenate([action(*pair) for pair in zip(self._blocks, self._split(values), strict=True)])
+    def _by_block(self, maps: Sequence[Map], values: np.ndarray) -> np.ndarray:
+        return np.concatenate([apply(part) for apply, part in zip(maps, self._split(values), strict=True)])
+
+    def _inverse(self, maps: Sequence[Map], p: np.ndarray) -> np.ndarray:
+        if self._fixed is None:
+            return self._by_block(maps, p)
+        return ~self._fixed * self._by_block(maps, ~self._fixed * p)
 
     def _gradient_sizes(self, f: np.ndarray) -> list[np.ndarray]:
         if self._measured[0] is not f:  # each iterate is asked for twice: its penalty, then its matrix

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend import PETSc, applied, cholesky_options, configured_solver, fd
 from ..geometry.domain import Domain, lumped
-from ..solvers.operators import Operator
+from ..solvers.operators import Map, Operator
 
 # GAMG's own smoother is too weak for a diffusivity that jumps by orders of magnitude.
 MULTIGRID = {
@@ -39,6 +39,8 @@ class Stiffness:
         self._matrix = self._assembled.petscmat
         self._vectors = self._matrix.createVecs()
         self._solver: Any = None
+        self._shifted: Any = None
+        self._shifted_solver: Any = None
         cell = fd.TestFunction(domain.cell_space)
         self.volumes = fd.assemble(cell * fd.dx(degree=0)).dat.data_ro.copy()
         gradient = fd.grad(self._image)
@@ -54,13 +56,9 @@ class Stiffness:
         self._diffusivity.dat.data_wo[:] = diffusivity / self._scale
         fd.assemble(self._form, tensor=self._assembled)
         self._diagonal = fd.assemble(self._mass_form).dat.data_ro.copy()
-        diagonal = self._vectors[0]
-        self._matrix.getDiagonal(diagonal)
         if held is not None:
-            self._diagonal += _HOLD * held * diagonal.array_r
-        diagonal.array_w[:] = self._diagonal
-        self._matrix.setDiagonal(diagonal, addv=True)
-        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+            self._diagonal += _HOLD * held * self._matrix.getDiagonal(self._vectors[0]).array_r
+        _add_diagonal(self._matrix, self._diagonal)
 
     def multiply(self, f: np.ndarray) -> np.ndarray:
         return applied(self._matrix.mult, *self._vectors, f) * self._scale
@@ -69,6 +67,15 @@ class Stiffness:
         if self._solver is None:
             self._solver = configured_solver(self._matrix, self._options)
         return applied(self._solver.solve, *self._vectors, p) / self._scale
+
+    def shifted_inverse(self, diagonal: np.ndarray) -> Map:
+        if self._shifted is None:
+            self._shifted = self._matrix.duplicate()
+        self._matrix.copy(self._shifted, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        _add_diagonal(self._shifted, diagonal / self._scale)
+        if self._shifted_solver is None:
+            self._shifted_solver = configured_solver(self._shifted, self._options)
+        return lambda p: applied(self._shifted_solver.solve, *self._vectors, p) / self._scale
 
     def factor(self) -> Operator:
         """``L``: the weighted gradient on each cell, and then the root of the added diagonal."""
@@ -89,3 +96,11 @@ class Stiffness:
         w = fd.TestFunction(fd.VectorFunctionSpace(self.domain.mesh, "DG", 0))
         form = fd.inner(fd.grad(fd.TrialFunction(self.domain.space)), w) * fd.dx(degree=0)
         return fd.assemble(form, mat_type="aij").petscmat
+
+
+def _add_diagonal(matrix: Any, values: np.ndarray) -> None:
+    diagonal = matrix.createVecLeft()
+    diagonal.array_w[:] = values
+    matrix.setDiagonal(diagonal, addv=True)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    diagonal.destroy()

@@ -10,7 +10,7 @@ import numpy as np
 
 from .krylov import KrylovResult
 from .mlsqr import mlsqr
-from .operators import Operator
+from .operators import Map, Operator
 from .stopping import Discrepancy, NormalResidual, Stagnation, Stop
 
 
@@ -21,6 +21,9 @@ class PriorMatrix(Protocol):
 
     def solve(self, p: np.ndarray) -> np.ndarray:
         """One fixed, symmetric, positive definite approximation to ``M^-1 p``."""
+
+    def shifted_inverse(self, diagonal: np.ndarray) -> Map:
+        """As ``solve``, for ``M + diag(diagonal)``. Valid until it is asked for again."""
 
     def multiply(self, f: np.ndarray) -> np.ndarray: ...
 

@@ -22,8 +22,15 @@ class Space:
         return self.comm is not None and self.comm.size > 1
 
     def total(self, part: Any) -> Any:
-        """Add up one number or small array from each rank. Every rank gets the same bits."""
-        return sum(self.comm.allgather(part)) if self.distributed else part
+        """Add up one number or array from each rank. Every rank gets the same bits."""
+        if not self.distributed:
+            return part
+        # An all-reduce need not round alike on every rank, and the ranks must take the same branches.
+        mine = np.array(part, ndmin=1, order="C")
+        total = np.empty_like(mine)
+        self.comm.Reduce(mine, total)
+        self.comm.Bcast(total)
+        return total if np.ndim(part) else total.item()
 
     def maximum(self, vector: np.ndarray) -> float:
         local = float(np.max(vector, initial=-np.inf))
