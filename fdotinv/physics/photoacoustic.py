@@ -14,9 +14,11 @@ from ..geometry.illumination import Illumination, entering_light
 from ..solvers.operators import Linearisation, Operator
 from .diffusion import boundary_mismatch, diffusion_form
 from .field_solver import FieldSolver
+from .interior_errors import reading_errors
 from .model import NO_NUISANCE, Model, Quantity
 
 _SOFT_TISSUE = (0.01, 0.3)  # mua and kappa
+_NOISE_FITTED = 0.5  # readings a vertex
 
 
 class Photoacoustic(Model):
@@ -33,6 +35,7 @@ class Photoacoustic(Model):
     """
 
     modality = "qpat"
+    interior = True
     quantities = (Quantity("mua", "1/mm", logarithmic=True), Quantity("kappa", "mm", logarithmic=True))
 
     def __init__(
@@ -45,6 +48,8 @@ class Photoacoustic(Model):
         self.domain = domain = Domain.of(mesh)
         self.illuminations, self._refractive_index = list(illuminations), refractive_index
         self.count, self.data_space = len(illuminations) * len(domain.arrays.points), domain.vectors
+        # The absorption takes up part of the noise at each vertex, which fewer illuminations share.
+        self.defaults = {"eta": (1 - _NOISE_FITTED / len(illuminations)) ** 0.5, "tolerance": 0.02}
         mismatch = float(boundary_mismatch(refractive_index))
         light = [domain.scatter(entering_light(domain.arrays, light)) for light in illuminations]
         self._loads = 2 / mismatch * np.column_stack(light)
@@ -122,6 +127,12 @@ class Photoacoustic(Model):
         information = np.sum((weights * fluences) ** 2, axis=0) + mua**-2
         estimate = (np.sum(weights**2 * fluences * data, axis=0) + 1 / mua) / information
         return np.concatenate([np.maximum(estimate, mua / 100), kappa])
+
+    def reading_errors(self, background: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The deviation of each reading's noise, and that of the mesh's error."""
+        fluences = self._solve(background)[1]
+        noise, mesh_error = reading_errors(self.domain, readings.reshape(fluences.shape), fluences)
+        return noise.ravel(), mesh_error.ravel()
 
     def scatter_data(self, readings: np.ndarray) -> np.ndarray:
         return np.reshape(readings, (len(self.illuminations), -1))[:, self.domain.file_index].ravel()
