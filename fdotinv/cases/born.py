@@ -20,7 +20,7 @@ from .readings import Readings, drop_dead, read_readings
 if TYPE_CHECKING:
     from ..geometry.domain import Domain
 
-_COLUMNS = ("ratio", "excitation", "emission", "std")
+_COLUMNS = ("ratio", "excitation", "emission", "std", "flphase")
 _ALIASES = {
     **dict.fromkeys(("xamplitude", "exc", "intrinsic"), "excitation"),
     **dict.fromkeys(("flamplitude", "em", "fluorescence"), "emission"),
@@ -48,6 +48,8 @@ def load_fluorescent(case: Case, layout: Layout) -> Fluorescent:
     path = case["data"].path("file")
     readings = read_readings(path, layout, _COLUMNS, _ALIASES)
     columns = readings.columns
+    if np.any(np.abs(columns.pop("flphase", 0)) > 1):
+        case.warn(f"{path.name} holds phases, but its amplitudes were fitted as those of continuous light.")
     calibrated = path.suffix.lower() == ".paa" and "excitation" not in columns
     if "emission" in columns and ("excitation" in columns or calibrated):
         signal = "emission"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from ..geometry import shapes
 from ..geometry.arrays import MM_PER_UNIT, MeshArrays
 from ..io.case import Case, Section
 from ..io.meshes import read_mesh_arrays
+from ..memory import available_bytes
 from ..noise import Noise
 from ..parallel import on_root
 
@@ -89,16 +89,11 @@ def region_labels(arrays: MeshArrays) -> list[int]:
 
 def describe_memory(case: Case, needed_bytes: float) -> dict[str, float]:
     """The estimate as a fact, with a warning if this machine has less."""
-    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            available = min(available, int(limit.read()))
-    except (OSError, ValueError):
-        pass  # no container, or one without a limit
+    available = available_bytes()
     if needed_bytes > available:
         case.warn(
             f"This case needs about {needed_bytes / 1e9:.1f} GB of memory, and this machine has "
-            f"{available / 1e9:.1f} GB. Use a coarser mesh, or several machines under mpirun."
+            f"{available / 1e9:.1f} GB free. Use a coarser mesh, or several machines under mpirun."
         )
     return {"memory_gb": round(needed_bytes / 1e9, 1)}
 

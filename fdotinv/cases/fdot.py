@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,8 +12,9 @@ from ..errors import InputError
 from ..geometry.arrays import MeshArrays
 from ..io.case import Case
 from ..io.tables import write_table
+from ..memory import available_bytes, factor_bytes, factor_fits
 from ..parallel import on_root
-from . import Modality, Problem
+from . import Problem, camera
 from .born import load_fluorescent, nirfast_excitation
 from .common import MESH_KEYS, NOISE_KEYS, describe_memory, describe_mesh, load_mesh, load_noise
 from .optical import FLUORESCENCE_OPTICS_KEYS, Optics, load_optics
@@ -24,19 +24,19 @@ from .truth import read_truth
 if TYPE_CHECKING:
     from ..physics.fluorescence import Fluorescence
 
+_MOST_STORED_DETECTORS = 1500  # about where the model stops storing a field for each
+_DATA_KEYS = ("file", *NOISE_KEYS)
 KEYS = {
     "mesh": MESH_KEYS,
     "optics": FLUORESCENCE_OPTICS_KEYS,
     "optodes": OPTODE_KEYS,
-    "data": ("file", *NOISE_KEYS),
+    "camera": camera.KEYS["camera"],
+    "data": (*_DATA_KEYS, *camera.KEYS["data"]),
 }
 
 
-def _camera() -> Modality:
-    return importlib.import_module(".camera", __package__)  # type: ignore[return-value]
-
-
 def _body(case: Case) -> tuple[MeshArrays, Optics, Layout]:
+    case["data"].allow(_DATA_KEYS)
     arrays = load_mesh(case)
     return arrays, load_optics(case, arrays), load_layout(case, arrays)
 
@@ -60,7 +60,7 @@ def build_model(
 
 def describe(case: Case) -> dict[str, Any]:
     if "camera" in case:
-        return _camera().describe(case)
+        return camera.describe(case)
     arrays, optics, layout = _body(case)
     facts = {**describe_mesh(arrays), **optics.facts(), **layout.facts()}
     if "data" in case:
@@ -74,20 +74,21 @@ def describe(case: Case) -> dict[str, Any]:
         facts["noise"] = "estimated from the readings" if noise is None else noise.relative or "absolute"
     else:
         case.warn("The case has no [data] table, so it can be simulated but not yet reconstructed.")
-    return facts | describe_memory(case, _memory_needed(arrays, layout))
+    stored = min(len(layout.detectors), _MOST_STORED_DETECTORS)
+    return facts | describe_memory(case, memory_needed(arrays, len(layout.sources), stored))
 
 
-def _memory_needed(arrays: MeshArrays, layout: Layout) -> float:
-    """The program, the mesh and its matrices, a Cholesky factor, and a field for each optode."""
+def memory_needed(arrays: MeshArrays, sources: int, detectors: int) -> float:
+    """The program, the mesh and its matrices, a Cholesky factor or multigrid, and the stored fields."""
     vertices = len(arrays.points)
-    factor = 130 * vertices ** (4 / 3) if arrays.dimension == 3 else 600 * vertices
-    fields = vertices * (12 * len(layout.sources) + 4 * min(len(layout.detectors), 1500))
-    return 2.5e8 + 900 * len(arrays.cells) + factor + fields
+    direct = factor_fits(vertices, arrays.dimension, available_bytes())
+    solver = factor_bytes(vertices, arrays.dimension) if direct else 600 * vertices
+    return 2.5e8 + 900 * len(arrays.cells) + solver + vertices * (12 * sources + 4 * detectors)
 
 
 def load(case: Case) -> Problem:
     if "camera" in case:
-        return _camera().load(case)
+        return camera.load(case)
     arrays, optics, layout = _body(case)
     data = load_fluorescent(case, layout)
     noise = load_noise(case["data"], None if data.deviations is None else np.nan_to_num(data.deviations))
@@ -107,7 +108,7 @@ def load(case: Case) -> Problem:
 
 def simulate(case: Case, truth: Path | None, output: Path, *, noise: float, seed: int) -> None:
     if "camera" in case:
-        return _camera().simulate(case, truth, output, noise=noise, seed=seed)
+        return camera.simulate(case, truth, output, noise=noise, seed=seed)
     if truth is None:
         raise InputError(
             "To simulate readings, give the true yield with --truth: a JSON phantom or a mesh file."

@@ -227,7 +227,7 @@ def _check_tissue(case: Case, arrays: MeshArrays, tissue: Tissue) -> None:
     if arrays.diameter * musp < 10:
         case.warn(
             f"The body is only {arrays.diameter * musp:.2g} scattering lengths across "
-            f"({arrays.diameter:.3g} mm), too few for light to diffuse. Check the units under [mesh]."
+            f"({arrays.diameter:.3g} mm), too few for light to diffuse. Check [mesh] units."
         )
     attenuation = np.sqrt(3 * mua * (mua + musp))
     if attenuation * arrays.spacing > _COARSEST:

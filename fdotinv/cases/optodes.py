@@ -34,6 +34,7 @@ PAIR_ALIASES = {
 _NAME_COLUMNS = ("name", "label", "num", "id", "source", "detector", "optode", "number", "index")
 _AXIS_ALIASES = {f"{axis}_{unit}": axis for axis in "xyz" for unit in MM_PER_UNIT}
 _NATIVE_SUFFIXES = {"sources": ".source", "detectors": ".meas"}
+_WIDEST = 6.0  # mm: beyond this, and a tenth of the body, a width is not believed
 _DEEPEST = 2.5  # mm: NIRFAST and TOAST list a source a scattering length inside
 
 
@@ -179,7 +180,7 @@ def _width(table: Section, arrays: MeshArrays, unit: str, listed: Listed) -> Any
             "State the width under [optodes]."
         )
     width = table.number("width", 0.0, minimum=0)
-    if "units" not in table and width < arrays.diameter / 4 < width * MM_PER_UNIT[unit]:
+    if "units" not in table and width < max(arrays.diameter / 10, _WIDEST) < width * MM_PER_UNIT[unit]:
         table.case.warn(
             f"A width of {width:g} {unit} is too large for this body, so it was read as {width:g} mm. "
             f"To settle it, write width = {width / MM_PER_UNIT[unit]:g} under [optodes]."

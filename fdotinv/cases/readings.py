@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -102,13 +103,15 @@ def _from_table(path: Path, layout: Layout, names: Sequence[str], aliases: Mappi
     table = read_table(path, ("source", "detector"), aliases={**PAIR_ALIASES, **aliases})
     pairs = layout.indices_of(table.text("source"), table.text("detector"), table.where)
     active = active_rows(table)
-    columns = {name: np.where(active, table.numbers(name), np.nan) for name in names if name in table}
+    filled = [name for name in names if name in table and any(table.text(name))]
+    columns = {name: np.where(active, table.numbers(name), np.nan) for name in filled}
     times, frames = None, np.zeros(len(table), dtype=int)
     if "frame" in table:
         times, frames = np.unique(table.numbers("frame", finite=True), return_inverse=True)
     _refuse_repeats(layout, pairs, frames, table.where)
-    if times is not None and len(times) > 1 and "time" in table:
-        times = np.bincount(frames, table.numbers("time", finite=True)) / np.bincount(frames)
+    if times is not None and "time" in table:
+        with contextlib.suppress(InputError):  # clock times and dates leave the frames their numbers
+            times = np.bincount(frames, table.numbers("time", finite=True)) / np.bincount(frames)
     # Sorted, so that the order of the rows has no effect on the result, not even by rounding.
     codes, first, places = np.unique(
         pairs @ [len(layout.detectors), 1], return_index=True, return_inverse=True
@@ -121,7 +124,8 @@ def _from_table(path: Path, layout: Layout, names: Sequence[str], aliases: Mappi
     stacks = {name: np.full(shape, np.nan) for name in columns}
     for name, values in columns.items():
         stacks[name][frames, places] = values
-    return Readings(path, pairs[first], stacks, times if shape[0] > 1 else None, table.columns)
+    found = [f"{name} (empty)" if name in names and name not in filled else name for name in table.columns]
+    return Readings(path, pairs[first], stacks, times if shape[0] > 1 else None, found)
 
 
 def _from_paa(

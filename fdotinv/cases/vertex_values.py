@@ -78,7 +78,7 @@ def transferred(source: object, mesh: MeshArrays, values: np.ndarray, target: Me
     ):
         raise InputError(
             f"{source}: its {mesh.dimension}D mesh, {mesh.diameter:.3g} mm across, is not of the same body "
-            f"as the case's {target.dimension}D mesh, {target.diameter:.3g} mm across. Check units and origin."
+            f"as the case's {target.dimension}D mesh, {target.diameter:.3g} mm across. Check the units."
         )
     from ..geometry.transfer import interpolation_matrix
 

@@ -130,13 +130,14 @@ def _check_overlaps(source: object, arrays: MeshArrays) -> None:
 
 
 def _check_connected(source: object, arrays: MeshArrays) -> None:
-    from scipy.sparse import coo_array
+    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
     cells, count = arrays.cells, len(arrays.points)
-    ends = np.repeat(cells[:, 0], arrays.dimension), cells[:, 1:].ravel()
-    graph = coo_array((np.ones(len(ends[0]), dtype=bool), ends), shape=(count, count))
-    sizes = np.bincount(connected_components(graph, directed=False)[1][cells[:, 0]])
+    # A graph from each cell to its vertices is already in compressed form, and so needs no sorting.
+    starts = np.arange(-count, len(cells) + 1, dtype=np.int32).clip(0) * np.int32(cells.shape[1])
+    graph = csr_array((np.ones(cells.size), cells.ravel(), starts), shape=(count + len(cells),) * 2)
+    sizes = np.bincount(connected_components(graph, directed=False)[1][count:])
     if np.count_nonzero(sizes) > 1:
         raise InputError(
             f"{source}: the mesh has {np.count_nonzero(sizes)} disconnected parts; the largest has "

@@ -107,12 +107,14 @@ def read_mesh(path: Path, units: str) -> MeshArrays:
     sections: dict[str, list[bytes]] = {}
     for name, body in _sections(path, raw if header else decode(raw).encode()):
         sections.setdefault(name, []).append(body)
+    size_bytes = int(header[2]) if header else 8
+    del raw
 
     def numbers(name: str, body: bytes | None = None) -> _Numbers:
         if name not in sections:
             raise InputError(f"{path}: there is no ${name} section. The file is cut short, or holds no mesh.")
         body = sections[name][0] if body is None else body
-        return _Numbers(f"{path}, ${name}", body, byte_order, int(header[2]) if header else 8)
+        return _Numbers(f"{path}, ${name}", body, byte_order, size_bytes)
 
     if sections.get("MeshFormat", [b""])[0].lstrip().startswith(b"2"):
         tags, points = _nodes_2(numbers("Nodes"))
@@ -241,11 +243,11 @@ def _block(path: Path, tags: np.ndarray, kind: int, runs: list[_Run]) -> Block:
     _, *parts = zip(*(run for run in runs if run[0] == kind), strict=True)
     cells, groups, entities = map(np.concatenate, parts)
     cells = vertex_indices(path, tags, cells)
-    if groups.any() and np.ptp(groups):
+    keys = vertex_keys(len(tags)).take(cells, mode="clip").sum(axis=1)
+    if groups.any() and np.ptp(groups) and not np.diff(np.sort(keys)).all():
         # A cell is listed once for each group that it is in. The smallest says most about it.
         _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
         order = np.argsort(sizes[group], kind="stable")
-        keys = vertex_keys(len(tags)).take(cells, mode="clip").sum(axis=1)
         keep = np.sort(order[np.unique(keys[order], return_index=True)[1]])
         cells, groups = cells[keep], groups[keep]
     name, dimension, _ = _KINDS[kind]

@@ -152,7 +152,7 @@ def read_optodes(path: Path, dimension: int) -> OptodeFile:
     axes = list("xyz"[:dimension])
     if lines.is_numeric(0) or not lines.texts:
         values = lines.matrix(f"{dimension} coordinates", (dimension, dimension + 1))
-        names = [*axes, "fwhm"][: values.shape[1]]
+        names = [*axes, "fwhm" if path.suffix.lower() == ".source" else "unused"][: values.shape[1]]
     else:
         names = lines.words(0)
         if not set(axes) <= set(names):

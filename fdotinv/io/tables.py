@@ -24,6 +24,8 @@ MAX_ROWS = 20_000_000
 
 _HEADER_WITHIN = 200
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_UNIT = re.compile(r"|-|[(\[]\D*[)\]]|(1/)?[cm]?m|a\.?u\.?|counts|[mu\u00b5n]?[AVWs]")
+_ONE_COLUMN = re.compile(r"\s*[^,\s]+ *\n *-?\d+,\d+ *\n")  # whose commas are decimal
 _Row = tuple[int, list[str]]
 
 
@@ -50,6 +52,11 @@ class Table:
                 )
             self._lines.append(line)
             self._rows.append(cells)
+        self._units: list[str] = []
+        if len(self._rows) > 1 and all(_UNIT.fullmatch(cell.strip()) for cell in self._rows[0]):
+            self._units, _ = self._rows.pop(0), self._lines.pop(0)
+        while self._rows and self._rows[-1][0].strip().lower() in ("total", "sum", "mean", "average"):
+            del self._rows[-1], self._lines[-1]
         if not self._rows:
             raise InputError(f"{path}: there are no rows below the header.")
         if len(self._rows) > MAX_ROWS:
@@ -65,8 +72,10 @@ class Table:
         return f"{self.path}, line {self._lines[row]}"
 
     def unit(self, column: str) -> str | None:
-        """What follows a column's name, as in ``x (mm)``, ``x [mm]`` or ``x_mm``."""
-        found = re.search(r"[(\[_ ]([^()\[\]_ ]+)[)\] ]*$", self._header[self.columns.index(column)][:100])
+        """What follows a column's name, as in ``x (mm)`` or ``x_mm``, or stands under it in a row of units."""
+        index = self.columns.index(column)
+        written = " ".join([self._header[index], *self._units[index : index + 1]])
+        found = re.search(r"[(\[_ ]([^()\[\]_ ]+)[)\] ]*$", written[:100])
         return found[1].strip() if found else None
 
     def text(self, column: str) -> list[str]:
@@ -145,7 +154,9 @@ def _all_numbers(cells: list[str], count: int) -> bool:
 
 def _column_names(cells: Sequence[str], aliases: Mapping[str, str]) -> list[str]:
     bare = (re.split(r"[(\[]", cell[:100])[0].strip(" \t#%\"'*:").lower() for cell in cells)
-    return [aliases.get(name, name) for name in (re.sub(r"[\s\-]+", "_", name) for name in bare)]
+    names = [re.sub(r"[\s\-]+", "_", name) for name in bare]
+    present = set(names)
+    return [aliases[name] if name in aliases and aliases[name] not in present else name for name in names]
 
 
 def _interpretations(path: Path) -> Iterator[tuple[Iterator[_Row], str]]:
@@ -158,9 +169,12 @@ def _interpretations(path: Path) -> Iterator[tuple[Iterator[_Row], str]]:
         return
     text = read_text(path)
     for separator, mark in ((";", ","), ("\t", ""), (",", ""), ("|", "")):
-        if separator in text:
+        if separator in text and not (separator == "," and _ONE_COLUMN.match(text)):
             yield _separated_rows(path, text, separator), mark
-    yield ((k, line.lstrip("#% ").split()) for k, line in enumerate(_uncommented(text), 1)), ""
+    yield (
+        ((k, line.lstrip("#% ").replace('"', "").split()) for k, line in enumerate(_uncommented(text), 1)),
+        "",
+    )
 
 
 def _uncommented(text: str) -> Iterator[str]:

@@ -18,6 +18,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-"}
 
 
@@ -46,7 +49,7 @@ def read_bytes(path: Path, *, count: int = -1, limit: int = MAX_FILE_BYTES) -> b
 
 
 def decode(raw: bytes) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or, failing those, the Windows code page."""
+    """Text with plain line ends, from UTF-8, UTF-16 or UTF-32. Other bytes are of the Windows code page."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None:
         head = raw[:2000]
@@ -59,7 +62,7 @@ def decode(raw: bytes) -> str:
         try:
             text = raw.decode("utf-8")
         except UnicodeDecodeError:
-            text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+            text = raw.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
     if not text.isascii():
         for lookalike, plain in _LOOKALIKES.items():
             text = text.replace(lookalike, plain)

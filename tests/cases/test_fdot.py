@@ -13,7 +13,7 @@ from fdotinv.io.tables import read_table
 from tests.samples import numbered, rows, write
 
 RADIUS = 10
-POINTS = np.vstack([[0, 0], *(rings(RADIUS * k / 24, 6 * k) for k in range(1, 25))])
+POINTS = np.vstack([[0, 0], *(rings(RADIUS * k / 40, 6 * k) for k in range(1, 41))])
 CELLS = Delaunay(POINTS).simplices
 
 
@@ -101,4 +101,5 @@ def test_both_forms_of_the_measured_2d_mouse_give_the_same_ratios(tmp_path, publ
         text = f"[mesh]\nfile = '{mesh}'\n[data]\nfile = '{data}'\n"
         ratios.append(fdot.load(read_case(write(tmp_path, {"case.toml": text}))).data)
     assert ratios[0].shape == (56,)
-    np.testing.assert_allclose(*ratios, rtol=0.1)  # their optodes differ by tenths of a mm
+    np.testing.assert_allclose(*ratios, rtol=0.15)  # some optodes differ by tenths of a mm
+    assert np.median(ratios[0] / ratios[1]) == pytest.approx(1, abs=1e-3)

@@ -52,7 +52,7 @@ def test_toast_s_external_optodes_are_projected_from_any_distance(layout_of):
 def test_a_width_that_only_makes_sense_in_mm_is_read_so(layout_of):
     files = edited('units = "mm"', 'units = "cm"')
     layout, warnings = layout_of(files)
-    assert (layout.sources.width[0], warnings) == (20, "")
+    assert (layout.sources.width[0], warnings) == (20, "")  # the body is 346 mm across
     layout, warnings = layout_of(
         files | {"case.toml": files["case.toml"].replace("width = 2.0", "width = 12")}
     )

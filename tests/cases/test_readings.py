@@ -35,7 +35,10 @@ def array_case(name):
 
 
 def test_rows_in_any_order_with_missing_pairs_and_other_spellings(ratios_of):
-    assert ratios_of(table("Det,Src,Ratio\nd3,2,0.5\n1.0, s1 ,0.25\n"))[0] == {(0, 0): [0.25], (1, 2): [0.5]}
+    assert ratios_of(table("Det,Src,Ratio,SD\nd3,2,0.5,\n1.0, s1 ,0.25,\n"))[0] == {
+        (0, 0): [0.25],
+        (1, 2): [0.5],
+    }
 
 
 def test_dead_readings_are_dropped_and_counted(ratios_of):

@@ -64,6 +64,18 @@ def test_a_truncated_file_is_refused(tmp_path, name, label, options):
             read_mesh_arrays(path)
 
 
+@pytest.mark.parametrize("name", ["a.mdpa", "a.tec", "a.msh"])
+def test_readers_that_would_wait_for_ever_are_stopped(tmp_path, name):
+    path = tmp_path / name
+    meshio.write(path, meshio.Mesh(CUBE, [("tetra", TETRAHEDRA)]))
+    whole = path.read_bytes()
+    assert_is_cube(read_mesh_arrays(path), None)
+    for end in range(1, len(whole) // 2, 11):
+        path.write_bytes(whole[:end])
+        with pytest.raises(InputError):
+            read_mesh_arrays(path)
+
+
 def test_gmsh_s_own_files_agree_in_every_form(tmp_path):
     pytest.importorskip("gmsh")
     paths, vertices, cells = gmsh_files(tmp_path)

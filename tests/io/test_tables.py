@@ -26,9 +26,10 @@ def table_of(tmp_path):
         "Optodes, 3 May; mouse 2\n\n X (mm) , note, NAME \n\n1.5 ,a;b, A\n,,\n\u22120.002,,B\n\n",
         "# name x\nA 1.5\n# moved later\nB   -2D-3\n",
         "name,x,\nA,1.5,\nname,x,\n# a comment\nB,-.002,,\n",
+        "name,x,x_mm\n,[mm],\nA,1.5,0\nB,-0.002,0\nTotal,1.498,0\n",
         ",name,x\n0,A,1.5\n1,B,-0.002\n",
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_table_reads_the_same_however_it_was_saved(table_of, text):
     table = table_of(text)
@@ -72,6 +73,8 @@ def test_what_is_unclear_is_refused(table_of, text, message):
 def test_units_aliases_and_bare_rows(table_of):
     table = table_of("Label,x [cm],y_m\nA,1,2\n", aliases={"label": "name", "y_m": "y"})
     assert [table.unit(column) for column in ("name", "x", "y")] == [None, "cm", "m"]
+    assert table_of("name,x\n-,cm\nA,1\n").unit("x") == "cm"
+    assert table_of("x\n0,5\n1,25\n", ["x"]).numbers("x").tolist() == [0.5, 1.25]
     assert table_of("1,2\n3,4\n", ("x", "y"), headerless=True).numbers("y").tolist() == [2, 4]
 
 
