@@ -41,7 +41,7 @@ class Camera:
         direction: Any,
         *,
         pixel_size: float,
-        shape: int | Sequence[int],
+        shape: float | Sequence[float],
         centre: Any = None,
         centre_pixel: Any = None,
         up: Any = None,
@@ -85,13 +85,9 @@ class Camera:
             views.append(view)
         return views
 
-    def project(self, arrays: MeshArrays, points: np.ndarray) -> np.ndarray:
+    def _project(self, arrays: MeshArrays, points: np.ndarray) -> np.ndarray:
         """Where points appear in the image, in pixels."""
         axes = len(self.direction)
-        if axes != arrays.dimension:
-            raise InputError(
-                f"The camera's direction has {axes} coordinates, but the mesh is {arrays.dimension}D."
-            )
         right = _unit("up", np.cross(np.pad(self.direction, (0, 3 - axes)), self.up))[:axes]
         basis = np.array([right] if axes == 2 else [np.cross(self.direction, right), right])
         centre = np.mean(bounds(arrays), axis=0) if self.centre is None else self.centre
@@ -99,13 +95,18 @@ class Camera:
 
     def look_at(self, arrays: MeshArrays) -> tuple[np.ndarray, sparse.csr_matrix]:
         """A mask of the pixels that see the body squarely, and the means over them of vertex values."""
+        if len(self.direction) != arrays.dimension:
+            raise InputError(
+                f"The camera's direction has {len(self.direction)} coordinates, but the mesh is "
+                f"{arrays.dimension}D."
+            )
         rays = int(min(np.ceil(2 * self.pixel_size / arrays.spacing), _MOST_RAYS))
         cosines = -arrays.boundary_normals @ self.direction
         front = np.flatnonzero(cosines > 1e-9)
         facets = arrays.boundary_facets[front]
         corners = arrays.points[facets]
         grid = tuple(rays * side for side in self.shape)
-        in_grid = (self.project(arrays, corners) + 0.5) * rays - 0.5
+        in_grid = (self._project(arrays, corners) + 0.5) * rays - 0.5
         hits, facet, weights = first_hits(in_grid, corners @ self.direction, grid)
         pixel = np.ravel_multi_index(tuple(np.array(np.unravel_index(hits, grid)) // rays), self.shape)
         square = cosines[front[facet]] >= math.cos(math.radians(STEEPEST))

@@ -35,7 +35,7 @@ class FieldSolver:
         if options is None:
             self.matrix.setOption(PETSc.Mat.Option.SPD, True)
             options = cholesky_options(self.matrix.comm)
-        self._solver = (
+        self._solver: Any = (
             configured_solver(self.matrix, options) if self.direct else RefinedMultigrid(self.matrix)
         )
 

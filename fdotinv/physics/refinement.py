@@ -36,7 +36,7 @@ class RefinedMultigrid:
         self._magnitudes = PETSc.Mat().createAIJ(
             matrix.getSizes(), csr=(rows, columns, np.abs(values)), comm=matrix.comm
         )
-        self._vectors = matrix.createVecs()
+        self._vectors: tuple[Any, Any] = matrix.createVecs()
         self._solver = configured_solver(matrix, MULTIGRID)
         self.iterations = 0
 

@@ -1,0 +1,90 @@
+"""Where the time of ``fdotinv reconstruct`` goes. As a script: ``phases.py CASE OUTPUT``."""
+
+from __future__ import annotations
+
+import importlib
+import json
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+# A phase is the time in these functions, less that in other phases which they call.
+_FUNCTIONS = {
+    "cases.fdot:load": "reading and checking the case",
+    "geometry.domain:Domain.from_arrays": "Firedrake's mesh",
+    "physics.probe:Probe.__init__": "optode profiles",
+    "physics.field_solver:FieldSolver.__init__": "assembly and factor, or multigrid's set-up",
+    "physics.field_solver:FieldSolver.solve": "solving for fields",
+    "physics.fluorescence:Fluorescence.__init__": "rest of the model",
+    "physics.stored_fields:FieldProducts.table": "products with A",
+    "physics.stored_fields:FieldProducts.density": "products with A transposed",
+    "priors.regulariser:MeshRegulariser.__call__": "prior's matrix",
+    "priors.regulariser:MeshRegulariser.solve": "V-cycles and their set-up",
+    "reconstruction:reconstruct": "rest of the iterations",
+    "result:Result.save": "result files and report",
+}
+_FILE = "phases.json"
+
+
+class _Clock:
+    def __init__(self) -> None:
+        self.rows: dict[str, dict[str, Any]] = {}
+        self._inner = [[0.0, 0.0, 0.0]]
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        before = self._read()
+        self._inner.append([0.0, 0.0, 0.0])
+        try:
+            yield
+        finally:
+            row, inner = self.rows.setdefault(name, {"phase": name, "calls": 0}), self._inner.pop()
+            row["calls"] += 1
+            for k, (column, now) in enumerate(zip(self._COLUMNS, self._read(), strict=True)):
+                row[column] = row.get(column, 0.0) + now - before[k] - inner[k]
+                self._inner[-1][k] += now - before[k]
+
+    _COLUMNS = ("wall (s)", "CPU (s)", "rise of the peak (GB)")
+
+    @staticmethod
+    def _read() -> tuple[float, float, float]:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        return time.perf_counter(), time.process_time(), peak / 1e9
+
+
+def reconstruct_by_phase(case: Path, output: Path) -> None:
+    """Run the command in this process, and leave its phases in ``output``."""
+    clock = _Clock()
+    with ExitStack() as patches:
+        with clock.phase("imports"):
+            from fdotinv import cli, parallel
+
+            for place, name in _FUNCTIONS.items():
+                module, _, path = place.partition(":")
+                owner: Any = importlib.import_module(f"fdotinv.{module}")
+                *classes, function = path.split(".")
+                owner = getattr(owner, classes[0]) if classes else owner
+                timed = clock.phase(name)(getattr(owner, function))
+                patches.enter_context(mock.patch.object(owner, function, timed))
+        with clock.phase("other"):
+            status = cli.main(["reconstruct", str(case), "-o", str(output), "--quiet"])
+    if status:
+        raise SystemExit(status)
+    order = ["imports", *_FUNCTIONS.values(), "other"]
+    if parallel.is_root():
+        (output / _FILE).write_text(json.dumps([clock.rows[name] for name in order if name in clock.rows]))
+
+
+def phases_in(output: Path) -> list[dict[str, Any]]:
+    return json.loads((output / _FILE).read_text())
+
+
+if __name__ == "__main__":
+    paths = [Path(argument) for argument in sys.argv[1:]]
+    del sys.argv[1:]  # PETSc would read them as its own options
+    reconstruct_by_phase(*paths)

@@ -1,0 +1,88 @@
+"""The reference cylinder on meshes of about 26,000 and 260,000 vertices, and with --million a million.
+
+All are given the same readings. The meshes are kept in the user's cache, and making them is not timed.
+"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from harness import Benchmark, say
+from phantom_suite import REFERENCE
+from phases import phases_in, reconstruct_by_phase
+from processes import CACHE, HERE, launcher, measure, outcome, scratch, variant
+from reference import reference_case
+
+from fdotinv.errors import require
+from fdotinv.geometry import shapes
+from fdotinv.io.atomic import replacing
+
+SIZES = {"26k": 1.4, "260k": 0.63, "million": 0.396}  # of a cell's edge, in mm
+QUICK_SIZES = {"coarse": 4.5, "finer": 3.5}
+_HXT = 10  # Gmsh's fastest algorithm for tetrahedra
+
+
+def cylinder_file(size: float, folder: Path) -> Path:
+    path = folder / f"cylinder-{size:g}.npz"
+    if not path.exists():
+        say(f"Meshing {path}")
+        gmsh = require("gmsh", "Meshing the cylinder")
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        try:
+            gmsh.option.setNumber("General.Terminal", 0)
+            gmsh.option.setNumber("Mesh.Algorithm3D", _HXT)
+            arrays = shapes.cylinder(25, 50, size)
+        finally:
+            gmsh.finalize()
+        with replacing(path) as temporary:
+            np.savez(temporary, node=arrays.points, elem=arrays.cells.astype(np.int32))
+    return path
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--million", action="store_true", help="add a million vertices")
+    parser.add_argument("--only", nargs="+", choices=SIZES, help="just these sizes")
+    parser.add_argument("--ranks", type=int, default=1, help="run each case under mpirun")
+    parser.add_argument("--memory", metavar="GB", default="", help="let the runs count on only so much")
+    bench = Benchmark.from_command_line(__doc__, parser=parser)
+    options = bench.options
+    names = options.only or list(SIZES)[: 2 + options.million]
+    sizes = QUICK_SIZES if bench.quick else {name: SIZES[name] for name in names}
+    rows: list[dict[str, Any]] = []
+    phases: dict[str, dict[str, Any]] = {}
+    with scratch() as name:
+        folder = Path(name)
+        reference, output = reference_case(folder / "case", quick=bench.quick), folder / "out"
+
+        def run(case: Path) -> dict[str, Any]:
+            if bench.quick:
+                reconstruct_by_phase(case, output)
+                return {"wall (s)": sum(phase["wall (s)"] for phase in phases_in(output))}
+            command = [*launcher(options.ranks), HERE / "phases.py", case, output]
+            return measure(command, FDOTINV_MEMORY_GB=options.memory).columns()
+
+        if not bench.quick:
+            run(reference)  # to fill the compile cache
+        for label, size in sizes.items():
+            mesh = cylinder_file(size, folder if bench.quick else CACHE)
+            cost = run(variant(reference, folder / "case.toml", mesh=mesh))
+            rows.append({"vertices": len(np.load(mesh)["node"]), **cost, **outcome(output, REFERENCE)})
+            for column, ratio in (("vertices", "size"), ("wall (s)", "time"), ("peak (GB)", "memory")):
+                if column in rows[0]:
+                    rows[-1][f"times the {ratio}"] = rows[-1][column] / rows[0][column]
+            for phase in phases_in(output):
+                row = phases.setdefault(phase["phase"], {"phase": phase["phase"]})
+                row |= {f"{label} (s)": phase["wall (s)"], f"{label} (GB)": phase["rise of the peak (GB)"]}
+            say(f"{rows[-1]['vertices']} vertices took {cost['wall (s)']:.1f} s.")
+    bench.table("scaling", rows, title="Whole processes on finer meshes")
+    bench.table(
+        "scaling-phases", list(phases.values()), title="Wall time, and rise of the peak memory, by phase"
+    )
+
+
+if __name__ == "__main__":
+    main()
