@@ -233,7 +233,7 @@ def _check_tissue(case: Case, arrays: MeshArrays, tissue: Tissue) -> None:
     if attenuation * arrays.spacing > _COARSEST:
         case.warn(
             f"The mesh is too coarse for these optics: its cells are about {arrays.spacing:.2g} mm, and "
-            f"light falls by 1/e in {1 / attenuation:.2g} mm. Use cells of {0.7 / attenuation:.2g} mm or less."
+            f"light falls by 1/e in {1 / attenuation:.2g} mm. Use cells of about {0.7 / attenuation:.2g} mm."
         )
 
 

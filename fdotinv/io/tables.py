@@ -72,7 +72,7 @@ class Table:
         return f"{self.path}, line {self._lines[row]}"
 
     def unit(self, column: str) -> str | None:
-        """What follows a column's name, as in ``x (mm)`` or ``x_mm``, or stands under it in a row of units."""
+        """What follows a column's name, as in ``x (mm)`` or ``x_mm``, or stands in a row of units."""
         index = self.columns.index(column)
         written = " ".join([self._header[index], *self._units[index : index + 1]])
         found = re.search(r"[(\[_ ]([^()\[\]_ ]+)[)\] ]*$", written[:100])

@@ -23,9 +23,9 @@ from tests import samples
 ROUNDS = int(os.environ.get("FDOTINV_FUZZ_ROUNDS", 25))
 SEED = os.environ.get("FDOTINV_FUZZ_SEED", "0")
 TOKENS = [
-    *b"0 1 2 3 -1 0.5 1,5 1e12 1000000000000 2147483647 1e308 -1e308 1e-320 1e999 nan inf x fixed true".split(),
-    *b'[ ] [] {} [[1]] , ; : = " "" \' # $ R \xff \x00 \xc2\xb2 \xd9\xa3 frame active time'.split(),
-    *b"frame active time ratio width file default 1e30 1e-30 1e-160 1e160".split(),
+    *b"0 1 2 3 -1 0.5 1,5 1e12 1000000000000 2147483647 1e308 -1e308 1e-320 1e999 nan inf".split(),
+    *b'[ ] [] {} [[1]] , ; : = " "" \' # $ R \xff \x00 \xc2\xb2 \xd9\xa3'.split(),
+    *b"x fixed true frame active time ratio width file default 1e30 1e-30 1e-160 1e160".split(),
     *(b"", b" ", b"\n", b"\t", b"9" * 400, b"9" * 5000),
 ]
 WORDS = [bytes(4), b"\xff" * 4, b"\xff\xff\xff\x7f", b"\x01\0\0\0", b"\0\0\0\x80", b"\0\0\xf8\x7f"]
