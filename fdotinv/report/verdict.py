@@ -10,6 +10,7 @@ import numpy as np
 from ..result import Result
 
 _WELL_ABOVE_THE_NOISE = 1.5
+_MOSTLY_NOISE = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,16 @@ def judge(result: Result) -> Verdict:
         if failed := sum(not frame.converged for frame in result.frames):
             detail += f" {failed} of the {len(result.frames)} frames did not converge."
         return Verdict("unfit", "Not converged: do not rely on this image", detail, warnings)
+    if any(part.misfit >= 1 for part in parts):
+        return Verdict("unfit", "The image does not fit the readings: do not rely on it", detail, warnings)
     if warnings:
         return Verdict("caution", "Use with care: read the warnings first", detail, warnings)
     if any(part.noise and part.misfit > _WELL_ABOVE_THE_NOISE * part.noise for part in parts):
         return Verdict("caution", "Use with care: the misfit is above the noise level", detail, warnings)
     if not result.noise:
-        return Verdict("fits", "The image has settled", detail, warnings)
+        return Verdict("caution", "Use with care: the fit cannot be judged", detail, warnings)
+    if any(part.misfit > _MOSTLY_NOISE for part in parts):
+        return Verdict("caution", "Use with care: much of the signal is unexplained", detail, warnings)
     return Verdict("fits", "The image fits the readings to their noise level", detail, warnings)
 
 

@@ -13,6 +13,8 @@ from tests.synthetic import flat, series
         ({"misfit": np.nan}, "unfit"),
         ({"warnings": ["The image is mostly oscillation."]}, "caution"),
         ({"misfit": 0.2}, "caution"),
+        ({"misfit": 0.6, "noise": 0.6}, "caution"),
+        ({"misfit": 6.2, "noise": None}, "unfit"),
     ],
 )
 def test_a_fault_in_the_result_or_in_any_frame_lowers_the_verdict(changes, level):
@@ -28,4 +30,4 @@ def test_an_image_with_nan_is_not_passed():
 
 def test_it_says_where_the_noise_level_came_from():
     assert "estimated from the readings, is 1%" in judge(flat(noise_estimated=True)).detail
-    assert "noise" not in judge(flat(noise=None)).headline
+    assert judge(flat(noise=None)).level == "caution"

@@ -80,7 +80,7 @@ class Body {
     context.globalAlpha = opacity;
     scene.markers.forEach((group, order) => {
       for (const place of group.points.map((point) => this.project(point))) {
-        if (wanted(place[2])) drawDisc(context, place, markerRadius(group) * (order ? 0.85 : 1.15), group.colour, "#fff");
+        if (wanted(place[2])) drawMarker(context, place, group, order);
       }
     });
     context.globalAlpha = 1;

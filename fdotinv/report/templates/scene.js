@@ -38,7 +38,10 @@ const points = decode(scene.surface.points, Float32Array);
 const facets = decode(scene.surface.facets, Uint32Array);
 
 const clamp = (value, least, most) => Math.min(Math.max(value, least), most);
-const rounded = (value, digits) => String(Number(value.toPrecision(digits)));
+const rounded = (value, digits) => {
+  const number = Number(value.toPrecision(digits));
+  return number && Math.abs(number) < 1e-4 ? number.toExponential() : String(number);
+};
 const position = (axis) => origin[axis] + voxel * view.at[axis];
 const millimetres = (value) => String(Number(value.toFixed(clamp(Math.ceil(-Math.log10(voxel)), 1, 12))));
 const nearestVoxel = (value, axis) => clamp(Math.round((value - origin[axis]) / voxel), 0, shape[axis] - 1);
@@ -124,4 +127,8 @@ function drawDisc(context, [x, y], radius, fill, edge) {
   if (radius > 2) context.stroke();
 }
 
-const markerRadius = (group) => (group.points.length > 300 ? 1.5 : 3.8);
+// Later groups are smaller, so that a detector at the place of a source shows as a dot within it.
+function drawMarker(context, place, group, order) {
+  const radius = group.points.length > 300 ? 1.5 : order ? 2.8 : 5;
+  drawDisc(context, place, radius, group.colour, order ? "transparent" : "#fff");
+}

@@ -117,7 +117,7 @@ class Slice {
     scene.markers.forEach((group, order) => {
       for (const point of group.points) {
         if (dimension === 3 && Math.abs(point[this.normal] - position(this.normal)) > reach) continue;
-        drawDisc(context, this.project(point), markerRadius(group) * (order ? 0.85 : 1.15), group.colour, "#fff");
+        drawMarker(context, this.project(point), group, order);
       }
     });
   }
