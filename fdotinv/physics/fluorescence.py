@@ -48,6 +48,7 @@ class Fluorescence(Model):
 
     Attributes:
         excitation_readings: The model's own excitation reading for each pair.
+        pixel_excitation: With cameras, the same for each pixel that is kept.
         operator: The map, with ``matvec`` and ``rmatvec`` on this rank's vertex values.
     """
 
@@ -112,9 +113,12 @@ class Fluorescence(Model):
         )
 
     def _chosen(self, products: str, solver: FieldSolver, dtype: np.dtype) -> str:
-        needed = 2 * dtype.itemsize * self.probe.detector_fields * len(self.domain.arrays.points)
+        vertices = len(self.domain.arrays.points)
+        needed = 2 * dtype.itemsize * self.probe.detector_fields * vertices
         available = available_to_all(self.domain.comm)
-        if products == "stored" and needed > available:
+        # A product by solves takes room too: a load and a field for each source.
+        fits = needed <= max(available, 16 * len(self.probe.sources) * vertices)
+        if products == "stored" and not fits:
             raise InputError(
                 f"Storing {self.probe.detector_fields:,} fields takes about {needed / 1e9:.3g} GB, and only "
                 f"{available / 1e9:.3g} GB is free. Leave products as 'auto'."
@@ -124,7 +128,7 @@ class Fluorescence(Model):
         # Without a factor each solve is dear, so storing pays as long as it takes fewer than a run would.
         saves_solves = self.probe.detector_fields < _PRODUCTS_IN_A_RUN * len(self.probe.sources)
         cheaper = self.probe.worth_storing or (saves_solves and not solver.direct)
-        return "stored" if cheaper and needed < available else "solves"
+        return "stored" if cheaper and fits else "solves"
 
     def _by_solves(self, fields: np.ndarray, solver: FieldSolver) -> tuple[Map, Map]:
         probe = self.probe

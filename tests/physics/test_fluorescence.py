@@ -205,6 +205,7 @@ def test_fields_that_would_not_fit_are_not_stored(monkeypatch):
     assert on_block(2).products == "stored"
     monkeypatch.setattr(fluorescence, "available_to_all", lambda comm: 100)
     assert on_block(2).products == "solves"
+    assert on_block(2, precision="single").products == "stored"  # which takes less room than the solves
     with pytest.raises(fi.InputError, match="GB is free"):
         on_block(2, products="stored")
 
@@ -225,3 +226,19 @@ def test_fields_that_would_not_fit_are_not_stored(monkeypatch):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(fi.InputError, match=message):
         on_block(2, **options)
+
+
+def test_multigrid_gives_the_factors_readings_over_twelve_orders_of_magnitude(monkeypatch):
+    def built():
+        ends = np.column_stack([np.linspace(1, 79, 6), np.zeros(6), np.full(6, 3)])
+        sources, detectors = (fi.Optodes(ends + (0, side, 0), width=1.0) for side in (0, 6))
+        return fi.Fluorescence(rod, sources=sources, detectors=detectors, precision="double", **OPTICS)
+
+    rod = Domain.from_arrays(box([80.0, 6, 6], [80, 5, 5]))
+    factored = built()
+    monkeypatch.setenv("FDOTINV_MEMORY_GB", "1e-4")
+    iterated = built()
+    exact = factored.excitation_readings
+    assert 0 < exact.min() < 1e-12 * exact.max()
+    assert 0 < np.abs(iterated.excitation_readings / exact - 1).max() < 1e-5
+    assert np.abs(iterated.predict(uneven) / factored.predict(uneven) - 1).max() < 1e-5
