@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -69,7 +69,9 @@ def load_fluorescent(case: Case, layout: Layout) -> Fluorescent:
             )
     if np.any(columns.get("std", 0) < 0):
         raise InputError(f"{path}: a standard deviation is negative.")
-    faults = {"inactive, missing or not a number": ~np.isfinite(list(columns.values())).all(axis=0)}
+    faults: dict[str, Any] = {
+        "inactive, missing or not a number": ~np.isfinite(list(columns.values())).all(axis=0)
+    }
     if "excitation" in columns:
         faults["with excitation not positive"] = columns["excitation"] <= 0
         if signal == "emission":
@@ -114,7 +116,7 @@ def _check_plausible(case: Case, layout: Layout, readings: Readings) -> None:
 
 def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
     ranks = [np.searchsorted(np.sort(values), values) for values in (first, second)]
-    return float(np.corrcoef(ranks)[0, 1]) if all(rank.any() for rank in ranks) else 0.0
+    return float(np.asarray(np.corrcoef(ranks))[0, 1]) if all(rank.any() for rank in ranks) else 0.0
 
 
 def nirfast_excitation(domain: Domain, optics: Optics, layout: Layout, pairs: np.ndarray) -> np.ndarray:

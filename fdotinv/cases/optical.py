@@ -147,7 +147,7 @@ def _from_result(table: Section, arrays: MeshArrays) -> dict[str, np.ndarray]:
         raise table.error("result", f"this is a result of {result.modality}, which has neither mua nor musp.")
     if not result.converged:
         table.case.warn(f"The optics come from {folder}, whose reconstruction did not converge.")
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name in names:
         values = transferred(folder, result._arrays, result.values[name], arrays)
         values = np.where(arrays.used, values, np.median(values[arrays.used]))

@@ -294,10 +294,8 @@ def _links(table: Section, arrays: MeshArrays, layout: Layout) -> tuple[np.ndarr
         return None, None
     if path.suffix.lower() == ".link":
         links = nirfast.read_links(path)
-        pairs, active = (
-            numbered_pairs(layout, links.numbers, links.active.any(axis=1), lambda _: str(path)),
-            links.active,
-        )
+        active = links.active
+        pairs = numbered_pairs(layout, links.numbers, active.sum(axis=1) > 0, lambda _: str(path))
     else:
         rows = read_table(path, ("source", "detector"), aliases=PAIR_ALIASES)
         pairs = layout.indices_of(rows.text("source"), rows.text("detector"), rows.where)

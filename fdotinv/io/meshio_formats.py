@@ -16,8 +16,8 @@ from ..geometry.arrays import MeshArrays
 from .blocks import Block, mesh_from_blocks
 from .text import library_errors, read_bytes
 
-_LABEL_NAMES = ("region", "regions", "label", "labels", "material", "materials", "materialid", "mat_id")
-_LABEL_NAMES += ("gmsh:physical", "medit:ref", "cellentityids", "subdomains", "cell_tags", "name_to_read")
+_LABEL_NAMES = ["region", "regions", "label", "labels", "material", "materials", "materialid", "mat_id"]
+_LABEL_NAMES += ["gmsh:physical", "medit:ref", "cellentityids", "subdomains", "cell_tags", "name_to_read"]
 _NOT_LABELS = re.compile(r"vtk|original|global|partition|rank|ghost", re.IGNORECASE)
 _READ_PAST_THE_END = ("ansys", "mdpa", "off", "ply", "tecplot")
 

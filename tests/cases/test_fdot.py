@@ -13,7 +13,7 @@ from fdotinv.io.tables import read_table
 from tests.samples import numbered, rows, write
 
 RADIUS = 10
-POINTS = np.vstack([[0, 0], *(rings(RADIUS * k / 40, 6 * k) for k in range(1, 41))])
+POINTS = np.vstack([[0, 0], *(rings(RADIUS * k / 48, 6 * k) for k in range(1, 49))])
 CELLS = Delaunay(POINTS).simplices
 
 

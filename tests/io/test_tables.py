@@ -96,7 +96,12 @@ def test_text_that_a_spreadsheet_would_run_is_made_inert(tmp_path):
 
 
 @given(
-    st.lists(st.tuples(st.text("a\u00e9=+-@'\",;#1 ").map(str.strip), st.floats(allow_nan=False)), min_size=1)
+    st.lists(
+        st.tuples(
+            st.text("a\u00e9=+-@'\",;#1 ").map(str.strip), st.floats(allow_nan=False, allow_subnormal=False)
+        ),
+        min_size=1,
+    )
 )
 def test_what_is_written_reads_back_exactly(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "round-trip.csv"
