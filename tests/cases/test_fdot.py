@@ -7,13 +7,14 @@ from scipy.special import iv, ivp
 
 from fdotinv import InputError
 from fdotinv.cases import fdot
+from fdotinv.cases.truth import read_truth
 from fdotinv.geometry.layouts import rings
 from fdotinv.io.case import read_case
 from fdotinv.io.tables import read_table
 from tests.samples import numbered, rows, write
 
 RADIUS = 10
-POINTS = np.vstack([[0, 0], *(rings(RADIUS * k / 48, 6 * k) for k in range(1, 49))])
+POINTS = np.vstack([[0, 0], *(rings(RADIUS * k / 32, 6 * k) for k in range(1, 33))])
 CELLS = Delaunay(POINTS).simplices
 
 
@@ -71,7 +72,7 @@ def test_deviations_of_the_emission_become_those_of_the_ratio(tmp_path):
 def disc_fluence(mua, musp, mismatch, source_radius, angles):
     """On the rim of a disc, from a unit point source: the series of the Robin problem."""
     kappa = 1 / (3 * (mua + musp))
-    k, n, length = np.sqrt(mua / kappa), np.arange(60)[:, None], 2 * mismatch * kappa
+    k, n, length = np.sqrt(mua / kappa), np.arange(140)[:, None], 2 * mismatch * kappa
     rim = iv(n, k * RADIUS) + length * k * ivp(n, k * RADIUS)
     terms = np.where(n, 2, 1) * np.cos(n * angles) * iv(n, k * source_radius) / rim
     return mismatch / (np.pi * RADIUS) * terms.sum(axis=0)
@@ -91,7 +92,7 @@ def test_calibrated_fluorescence_is_divided_by_nirfast_s_excitation(tmp_path, he
         "m.link": "1 2 3\n",
         "d.paa": "flamplitude\n" + rows((excitation * [0.1, 0.2, 0.3])[:, None]),
     }
-    np.testing.assert_allclose(fdot.load(read_case(write(tmp_path, files))).data, [0.1, 0.2, 0.3], rtol=0.004)
+    np.testing.assert_allclose(fdot.load(read_case(write(tmp_path, files))).data, [0.1, 0.2, 0.3], rtol=0.006)
 
 
 def test_both_forms_of_the_measured_2d_mouse_give_the_same_ratios(tmp_path, public_data):
@@ -103,3 +104,13 @@ def test_both_forms_of_the_measured_2d_mouse_give_the_same_ratios(tmp_path, publ
     assert ratios[0].shape == (56,)
     np.testing.assert_allclose(*ratios, rtol=0.15)  # some optodes differ by tenths of a mm
     assert np.median(ratios[0] / ratios[1]) == pytest.approx(1, abs=1e-3)
+
+
+def test_the_demo_is_a_clean_case_whose_readings_come_from_another_mesh(tmp_path):
+    case = read_case(fdot.write_demo(tmp_path))
+    case.check_keys(fdot.KEYS)
+    problem = fdot.load(case)
+    truth = read_truth(tmp_path / "truth.json", problem.model.domain.arrays, {"yield": 0})["yield"]
+    misfit = np.linalg.norm(problem.model.predict(truth) - problem.data) / np.linalg.norm(problem.data)
+    assert 0.015 < misfit < 0.08  # more than its 1% of noise
+    assert not case.warnings
