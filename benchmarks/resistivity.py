@@ -50,12 +50,11 @@ def experiment(name: str, truth: Field, cells: int, beta: float, paper: float, a
     deviation = NOISE * np.sqrt(np.mean(clean**2))
     data = clean + deviation * np.random.default_rng(0).standard_normal(len(clean))
     noise = fi.Noise(absolute=deviation, model_error=0)
-    # The paper penalises m itself, and its misfit is an integral. Ours is a sum of squares in units of the noise.
-    damped = {"method": "penalised", "beta": beta / (2 / cells * deviation) ** 2, "bounds": (0.1, None)}
-    runs = {
-        "default": (model, {}),
-        f"Huber, beta {beta:g}": (model_on(cells, positive=False), {"prior": fi.Huber(), **damped}),
-    }
+    runs = {"default": (model, {})}
+    for weight in (beta, beta / 10):
+        # The paper penalises m itself. We read its misfit as an integral; ours is a sum in units of the noise.
+        damped = {"method": "penalised", "beta": weight / (2 / cells * deviation) ** 2, "prior": fi.Huber()}
+        runs[f"Huber, beta {weight:g}"] = (model_on(cells, positive=False), {**damped, "bounds": (0.1, None)})
     rows, true = [], truth(arrays.points)
     images = {f"{name}: truth": true}
     for method, (solved, options) in runs.items():
@@ -68,7 +67,7 @@ def experiment(name: str, truth: Field, cells: int, beta: float, paper: float, a
                 "grid": f"{cells + 1} x {cells + 1}",
                 "method": method,
                 "misfit": result.misfit,
-                "paper's misfit": paper if options else None,
+                "paper's misfit": paper if method.endswith(f"{beta:g}") else None,
                 "error of m": relative_error(result.values["m"], true),
                 "steps": len(result.history),
                 "iterations": sum(step["iterations"] for step in result.history),
@@ -87,7 +86,7 @@ def main() -> None:
     bench = Benchmark.from_command_line(__doc__)
     from matplotlib import pyplot
 
-    figure, axes = pyplot.subplots(2, 3, figsize=(13, 8), layout="constrained")
+    figure, axes = pyplot.subplots(2, 4, figsize=(17, 8), layout="constrained")
     rows = experiment("hills and blocks", hills_and_blocks, 12 if bench.quick else 128, 1e-5, 0.0101, axes[0])
     if not bench.quick:
         rows += experiment("ring", ring, 32, 1e-6, 0.0102, axes[1])

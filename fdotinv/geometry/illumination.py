@@ -30,7 +30,7 @@ class Illumination:
         centre: Of a spot, which has either a ``radius`` or a ``width``. It is moved on to the surface.
         radius: Of an evenly lit spot.
         width: The standard deviation of a Gaussian spot, whose peak is 1.
-        name: What results call it; by default its number, from 1.
+        name: What results call it; by default ``H1``, ``H2`` and so on.
     """
 
     flux: float | Callable[[np.ndarray], np.ndarray] = 1.0
@@ -91,7 +91,9 @@ def _flux(flux: Any, points: np.ndarray) -> np.ndarray:
     rows = points.reshape(-1, points.shape[2])
     values = np.asarray(flux(rows) if callable(flux) else flux, dtype=float)
     if values.shape not in ((), (len(rows),)) or not np.all(np.isfinite(values) & (values >= 0)):
-        raise InputError("flux must be a number, or a function that gives one for each point, and not negative.")
+        raise InputError(
+            "flux must be a number, or a function that gives one for each point, and not negative."
+        )
     return np.broadcast_to(values, len(rows)).reshape(points.shape[:2])
 
 

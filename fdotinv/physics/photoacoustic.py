@@ -11,6 +11,7 @@ from ..backend import applied, fd
 from ..errors import InputError
 from ..geometry.domain import Domain
 from ..geometry.illumination import Illumination, entering_light
+from ..geometry.resampling import resampled
 from ..solvers.operators import Linearisation, Operator
 from .diffusion import boundary_mismatch, diffusion_form
 from .field_solver import FieldSolver
@@ -46,7 +47,7 @@ class Photoacoustic(Model):
         if not 1 <= refractive_index < np.inf:
             raise InputError(f"refractive_index must be at least 1, not {refractive_index}.")
         self.domain = domain = Domain.of(mesh)
-        self.illuminations, self._refractive_index = list(illuminations), refractive_index
+        self.illuminations = list(illuminations)
         self.count, self.data_space = len(illuminations) * len(domain.arrays.points), domain.vectors
         # The absorption takes up part of the noise at each vertex, which fewer illuminations share.
         self.defaults = {"eta": (1 - _NOISE_FITTED / len(illuminations)) ** 0.5, "tolerance": 0.02}
@@ -65,6 +66,17 @@ class Photoacoustic(Model):
         residual = fd.action(self._form, self._fluence)
         self._derivatives = [fd.derivative(residual, field) for field in (self._mua, self._kappa)]
         self._solved: tuple[np.ndarray, FieldSolver, np.ndarray] | None = None
+
+    def readings_from(self, points: Any, energy: Any) -> np.ndarray:
+        """The readings, from the energy at other points of the body: another mesh's vertices, or voxels.
+
+        ``points`` has a row of coordinates in mm for each, and ``energy`` a row of values for each
+        illumination. A vertex with no point near it gets NaN, which ``reconstruct`` takes as missing.
+        """
+        points, energy = np.asarray(points, dtype=float), np.asarray(energy, dtype=float)
+        if energy.shape != (shape := (len(self.illuminations), len(points))):
+            raise InputError(f"energy has shape {energy.shape}, not {shape}: illuminations by points.")
+        return resampled(self.domain.arrays, points, energy).values
 
     def forward(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> np.ndarray:
         return (parameters[: self.domain.size] * self._solve(parameters)[1]).ravel()
@@ -142,5 +154,5 @@ class Photoacoustic(Model):
 
     def labels(self) -> dict[str, np.ndarray]:
         vertices = np.arange(1, len(self.domain.arrays.points) + 1)
-        names = [light.name or str(number) for number, light in enumerate(self.illuminations, 1)]
+        names = [light.name or f"H{number}" for number, light in enumerate(self.illuminations, 1)]
         return {"illumination": np.repeat(names, len(vertices)), "vertex": np.tile(vertices, len(names))}

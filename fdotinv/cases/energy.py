@@ -1,0 +1,181 @@
+"""The ``[data]`` table of a photoacoustic case: the absorbed energy at vertices, at points or in voxels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, require
+from ..geometry.arrays import MM_PER_UNIT, MeshArrays
+from ..geometry.resampling import Resampled, resampled
+from ..geometry.voxels import Grid, rasterise
+from ..io.array_files import find_array, is_array_file, read_arrays, real_array
+from ..io.case import Section
+from ..io.meshes import read_mesh_arrays
+from ..io.tables import read_table
+from ..io.text import library_errors, quoted
+
+ENERGY_KEYS = ("file", "voxel", "origin")
+MAX_VOXELS = 2**28  # of all the illuminations together
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+_NIFTI_UNITS = {"meter": 1000.0, "mm": 1.0, "micron": 1e-3}
+_COVERED = 0.9
+_COARSE = 0.6  # points for each vertex, below which neighbours share their noise
+
+_Samples = tuple[np.ndarray | None, np.ndarray]
+"""Points in mm, or ``None`` for the mesh's own vertices, and a row of values for each illumination."""
+
+
+def load_energy(table: Section, arrays: MeshArrays, names: Sequence[str]) -> Resampled:
+    """For each illumination of these ``names``, a row of the energy at the vertices, as the files state it."""
+    written = table.value("file")
+    if isinstance(written, list):
+        if len(written) != len(names) or not all(isinstance(name, str) for name in written):
+            raise table.error("file", f"name one file, or one for each of the {len(names)} illuminations.")
+        files = [(table.locate("file", file), [name]) for file, name in zip(written, names, strict=True)]
+    else:
+        files = [(table.path("file"), list(names))]
+    parts = [_at_vertices(table, path, arrays, wanted) for path, wanted in files]
+    values = np.concatenate([part.values for part in parts])
+    for name, row in zip(names, values[:, arrays.used], strict=True):
+        present = row[np.isfinite(row)]
+        if not present.sum() > 0:
+            raise table.error("file", f"the energy of {quoted(name)} is missing, zero or mostly negative.")
+        if len(present) < _COVERED * len(row):
+            table.case.warn(
+                f"The energy of {quoted(name)} covers only {len(present) / len(row):.0%} of the mesh's vertices. "
+                "Elsewhere the image is a guess. If it should cover all, check units and origin."
+            )
+    return Resampled(values, float(np.mean([part.noise_factor for part in parts])))
+
+
+def _at_vertices(table: Section, path: Path, arrays: MeshArrays, names: list[str]) -> Resampled:
+    if not is_array_file(path) and (key := next((k for k in ("voxel", "origin") if k in table), None)):
+        raise table.error(
+            key, f"only a NumPy or MATLAB file needs this, and {path.name} is neither. Remove it."
+        )
+    if path.name.lower().endswith((".nii", ".nii.gz")):
+        points, values = _from_nifti(path, arrays, len(names))
+    elif path.suffix.lower() in _TABLE_SUFFIXES:
+        points, values = _from_table(path, arrays, names)
+    elif is_array_file(path):
+        points, values = _from_arrays(table, path, arrays, names)
+    else:
+        mesh = read_mesh_arrays(path, units=arrays.units)
+        points, values = mesh.points, np.where(mesh.used, _named(path, mesh.point_data, names), np.nan)
+    if points is None:
+        if values.shape[1] != len(arrays.points):
+            raise InputError(
+                f"{path}: there are {values.shape[1]} values for each illumination, but the mesh has "
+                f"{len(arrays.points)} vertices. For other points, give their coordinates; for voxels, "
+                "give voxel and origin under [data]."
+            )
+        return Resampled(values)
+    try:
+        result = resampled(arrays, points, values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if len(points) < _COARSE * np.isfinite(result.values[0]).sum():
+        table.case.warn(
+            f"The mesh is finer than the {len(points):,} points of {path.name}, so their noise cannot be told "
+            "from the image. State the noise, or use a mesh of no more vertices than that."
+        )
+    return result
+
+
+def _named(path: Path, held: Mapping[str, np.ndarray], names: list[str]) -> np.ndarray:
+    """The arrays of these names, stacked. If one is wanted and there is one, its name does not matter."""
+    found = (
+        list(held.values()) if len(held) == len(names) == 1 else [find_array(held, name) for name in names]
+    )
+    for name, array in zip(names, found, strict=True):
+        if array is None:
+            raise InputError(
+                f"{path}: there is no array {quoted(name)}, only {quoted(', '.join(held))}. "
+                'Give each [[illumination]] the name of its array: name = "...".'
+            )
+    rows = [real_array(path, name, np.squeeze(np.asarray(a))) for name, a in zip(names, found, strict=True)]
+    if len({row.shape for row in rows}) > 1:
+        raise InputError(f"{path}: the arrays {quoted(', '.join(names))} differ in shape.")
+    return np.stack(rows)
+
+
+def _from_table(path: Path, arrays: MeshArrays, names: list[str]) -> _Samples:
+    columns = [name.lower() for name in names]
+    rows = read_table(path, columns, headerless=True)
+    values = np.stack([rows.numbers(column) for column in columns])
+    if "x" not in rows:
+        return None, values
+    scales = {a: MM_PER_UNIT.get(rows.unit(a) or "", MM_PER_UNIT[arrays.units]) for a in "xyz" if a in rows}
+    axes = "xyz"[: arrays.dimension]
+    return np.column_stack([rows.numbers(a, finite=True) * scales[a] for a in axes]), values
+
+
+def _from_arrays(table: Section, path: Path, arrays: MeshArrays, names: list[str]) -> _Samples:
+    held, mm = read_arrays(path), MM_PER_UNIT[arrays.units]
+    points = find_array(held, "points", "node", "nodes")
+    held = {name: array for name, array in held.items() if array is not points}
+    values = _named(path, held, names[:1] if len(held) == 1 else names)
+    axes = arrays.dimension if "voxel" in table or "origin" in table else 1
+    if len(held) == 1 and len(names) > 1:
+        values = _illuminations_first(path, values[0], len(names))
+    if values.ndim != 1 + axes:
+        raise InputError(
+            f"{path}: an illumination's values have shape {values.shape[1:]}, but need {axes} axes. For voxels, "
+            "and only for them, give voxel and origin under [data]."
+        )
+    if axes == 1:
+        if points is not None and (points.ndim != 2 or len(points) != values.shape[1]):
+            raise InputError(f"{path}: the points, of shape {points.shape}, need a row for each value.")
+        return None if points is None else real_array(path, "points", points)[
+            :, : arrays.dimension
+        ] * mm, values
+    sizes = table.numbers("voxel", positive=True)
+    if len(sizes) not in (1, axes):
+        raise table.error("voxel", f"must be one size, or {axes}.")
+    origin = np.multiply(table.numbers("origin", count=axes), mm)
+    return _voxels_inside(arrays, values, np.eye(axes) * sizes * mm, origin)
+
+
+def _illuminations_first(path: Path, array: np.ndarray, count: int) -> np.ndarray:
+    first, last = array.shape[:1] == (count,), array.shape[-1:] == (count,)
+    if first == last:
+        raise InputError(
+            f"{path}: either the first or the last axis of the shape {array.shape} must be that of the "
+            f"{count} illuminations."
+        )
+    return array if first else np.moveaxis(array, -1, 0)
+
+
+def _from_nifti(path: Path, arrays: MeshArrays, count: int) -> _Samples:
+    nibabel, d = require("nibabel", "Reading NIfTI"), arrays.dimension
+    with library_errors(path, "a NIfTI volume"):
+        image = nibabel.load(path)
+        if math.prod(image.shape) > MAX_VOXELS:
+            raise InputError(
+                f"{path}: {math.prod(image.shape):,} voxels are over the limit of {MAX_VOXELS:,}."
+            )
+        if (
+            len(image.shape) < d
+            or math.prod(image.shape[d:]) != count
+            or (d == 2 and image.shape[2:3] > (1,))
+        ):
+            raise InputError(
+                f"{path}: the shape {image.shape} is not that of {count} {d}D images along the fourth axis."
+            )
+        volumes = real_array(path, "volume", np.asarray(image.dataobj)).reshape(*image.shape[:d], count)
+        affine = image.affine * _NIFTI_UNITS.get(image.header.get_xyzt_units()[0], 1.0)
+        return _voxels_inside(arrays, np.moveaxis(volumes, -1, 0), affine[:d, :d], affine[:d, 3])
+
+
+def _voxels_inside(arrays: MeshArrays, volumes: np.ndarray, axes: np.ndarray, origin: np.ndarray) -> _Samples:
+    """The voxels whose centres, ``origin + axes @ index``, lie in the body."""
+    in_voxels = replace(arrays, points=np.linalg.solve(axes, (arrays.points - origin).T).T)
+    grid = Grid(np.zeros(arrays.dimension), 1.0, volumes.shape[1:])
+    inside = np.isfinite(rasterise(in_voxels, grid, [np.ones(len(arrays.points))])[0])
+    return np.argwhere(inside) @ axes.T + origin, volumes[:, inside]
