@@ -1,0 +1,245 @@
+"""Diffuse optical tomography: from absorption and scattering to the amplitude and phase of modulated light."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..errors import InputError
+from ..geometry.carrying import carried
+from ..geometry.domain import Domain
+from ..geometry.optodes import Optodes
+from ..solvers.operators import Linearisation, Map
+from . import modulation, phase
+from .diffusion import Medium
+from .harmonic import HarmonicSolver
+from .mesh_error import quadratic_readings
+from .model import NO_NUISANCE, Model, Quantity
+from .offsets import Offsets
+from .optical_jacobian import OpticalJacobian, stacked
+from .probe import Probe, source_loads
+from .tissue import Tissue
+
+_FAINTEST_SINGLE = 1e-26  # reading, whose fields' products single precision still holds
+_COARSEST = 1.8  # cell size over the depth in which light falls by 1/e; beyond it exact quadrature oscillates
+_STALE = 0.15  # the change in the optics' logarithms after which the mesh's error is estimated again
+
+
+@dataclass
+class _Light:
+    parameters: np.ndarray
+    readings: np.ndarray  # complex, unless the light is continuous
+    sources: np.ndarray
+    detectors: np.ndarray | None = None
+
+
+class DiffuseOptics(Model):
+    """The map from ``mua`` and ``musp`` (1/mm) to the log amplitudes, followed by the phases.
+
+    Amplitudes have natural logarithms. Phases are in radians, positive for a delay, and may be wrapped;
+    continuous light has none. Complex readings stand for ``amplitude * exp(1j * phase)``. A relative noise is
+    the standard deviation of both the log amplitude and the phase.
+
+    Args:
+        mesh: From ``read_mesh`` or ``make_mesh``, or any Firedrake mesh of triangles or tetrahedra.
+        sources: Where light enters.
+        detectors: Where it is read.
+        optics: A first guess. A reconstruction starts by fitting one factor to each unknown coefficient.
+        frequency: Of the modulation, in MHz; 0 for continuous light.
+        refractive_index: Of the body, which lies in air.
+        pairs: For each reading, the indices of its source and detector, from 0. By default all the
+            detectors of the first source, then those of the second, and so on.
+        unknowns: ``["mua"]``, ``["musp"]`` or both. By default both, and ``mua`` for continuous light.
+        gain: The instrument's gain and phase offset: ``"common"`` fits one of each, ``"optode"`` fits one
+            for each source and detector, and ``"known"`` takes the readings as they are.
+        shot_noise: The noise of a reading's logarithm grows as ``amplitude ** -0.5``. A relative noise is
+            then that at the geometric mean of the amplitudes.
+        mesh_correction: Estimate the error of the mesh with quadratic elements, and fit its share.
+        precision: Of the fields that the Jacobian stores: ``"single"`` or ``"double"``.
+    """
+
+    modality = "dot"
+
+    def __init__(
+        self,
+        mesh: Any,
+        *,
+        sources: Optodes,
+        detectors: Optodes,
+        optics: Tissue,
+        frequency: float,
+        refractive_index: Any = 1.4,
+        pairs: Any = None,
+        unknowns: Sequence[str] | None = None,
+        gain: str = "common",
+        shot_noise: bool = False,
+        mesh_correction: bool = True,
+        precision: str = "single",
+    ) -> None:
+        self._given = {name: value for name, value in locals().items() if name not in ("self", "mesh")}
+        modulation.check_choices(frequency=frequency, gain=gain, precision=precision)
+        self.domain = domain = Domain.of(mesh)
+        self.frequency, self.unknowns = frequency, modulation.unknown_fields(unknowns, frequency)
+        self.quantities = tuple(Quantity(name, "1/mm", logarithmic=True) for name in self.unknowns)
+        medium = Medium.of(domain, optics, refractive_index)
+        stated = {name: domain.local(getattr(optics, name), name) for name in modulation.FIELDS}
+        self._stated = np.concatenate([stated[name] for name in self.unknowns])
+        medium = replace(medium, **{name: domain.function(stated[name]) for name in self.unknowns})
+        self.probe = probe = _probe(medium, sources, detectors, pairs)
+        self.distances = modulation.distances(*probe.markers().values(), probe.pairs)
+
+        attenuation = np.sqrt(3 * stated["mua"] * (stated["mua"] + stated["musp"]))
+        cell = (
+            domain.arrays.spacing
+            * domain.vectors.dot(domain.mass, attenuation)
+            / domain.arrays.cell_volumes.sum()
+        )
+        self._solver = HarmonicSolver(medium, frequency, lumping=float(cell > _COARSEST))
+        self._kinds = ("log amplitude", "phase") if frequency else ("log amplitude",)
+        self.count = len(self._kinds) * len(probe.pairs)
+        self._offsets = Offsets(gain, probe.pairs, (len(sources), len(detectors)), len(self._kinds))
+        self._latest: _Light | None = None
+        self._corrected_at: np.ndarray | None = None
+
+    def forward(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> np.ndarray:
+        readings = self._light(parameters).readings
+        prediction = np.log(np.abs(readings) + 1e-300)
+        if self.frequency:
+            turning = phase.unwrapped(np.angle(readings), self.distances, self.frequency)
+            prediction = np.concatenate([prediction, turning])
+        return prediction + self._offsets.columns[:, : len(nuisance)] @ nuisance
+
+    def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
+        light = self._light(parameters)
+        single = self._given["precision"] == "single" and np.abs(light.readings).min() > _FAINTEST_SINGLE
+        jacobian = self._jacobian.at(*self._stored(light), np.float32 if single else float)
+        columns = self._offsets.columns[:, : len(nuisance)] if len(nuisance) else None
+        return Linearisation(self.forward(parameters, nuisance), jacobian, columns)
+
+    def jacobian_columns(self, parameters: np.ndarray) -> Map | None:
+        """For coordinate descent, where they are cheap: from vertices to their columns, as rows."""
+        return self._jacobian.absorption_columns(*self._stored(self._light(parameters)))
+
+    @cached_property
+    def usable(self) -> np.ndarray:  # type: ignore[override]
+        """On a mesh that is too coarse for the optics, the discrete light can change its sign."""
+        turning = np.angle(self._light(self._stated).readings)
+        if self.frequency:
+            turning -= phase.trend(turning, self.distances, self.frequency)
+        return np.tile(np.cos(turning) > -0.5, len(self._kinds))
+
+    def guess(self, data: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.domain.vectors.total(np.count_nonzero(self._stated <= 0)):
+            raise InputError("mua is found through its logarithm, so its first guess must be above 0.")
+        self._estimate_mesh_error(self._stated, once=True)
+        return self._stated, self._offsets.guess(data - self.forward(self._stated), weights)
+
+    def first_image(
+        self, background: np.ndarray, nuisance: np.ndarray, data: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        self._estimate_mesh_error(background)
+        return background
+
+    def on(self, domain: Domain, **changes: Any) -> DiffuseOptics:
+        given, tissue = self._given, self._given["optics"]
+        mua, musp, index = (
+            carried(value, self.domain, domain)
+            for value in (tissue.mua, tissue.musp, given["refractive_index"])
+        )
+        changes = {"optics": Tissue(mua=mua, musp=musp), "refractive_index": index, **changes}
+        other = DiffuseOptics(domain, **(given | {"mesh_correction": False} | changes))
+        if self._offsets.mesh_error is not None:  # the readings still hold this mesh's error
+            other._offsets.mesh_error = self._offsets.mesh_error
+        return other
+
+    def noise_scale(self, data: np.ndarray) -> np.ndarray:
+        if not self._given["shot_noise"]:
+            return np.ones(self.count)
+        amplitudes = data[: len(self.distances)]
+        live = np.isfinite(amplitudes) & (amplitudes != 0)
+        return np.tile(np.exp(np.where(live, amplitudes[live].mean() - amplitudes, 0) / 2), len(self._kinds))
+
+    def error_scale(self, data: np.ndarray) -> np.ndarray:
+        """The size of the mesh's error among the readings at about the same distance."""
+        self._estimate_mesh_error(self._stated, once=True)
+        if self._offsets.mesh_error is None:
+            return np.ones(self.count)
+        order = np.argsort(self.distances, kind="stable")
+        errors = self._offsets.mesh_error.reshape(len(self._kinds), -1)[:, order]
+        squares = uniform_filter1d(
+            (errors - np.median(errors, axis=1, keepdims=True)) ** 2, 1 + len(order) // 10
+        )
+        return np.sqrt(squares.clip(0))[:, np.argsort(order)].ravel()
+
+    def from_complex(self, readings: np.ndarray) -> np.ndarray:
+        size = len(self.distances)
+        if readings.size % size:
+            raise InputError(f"There are {size} pairs, but the complex readings have shape {readings.shape}.")
+        logarithms = np.log(np.where(readings == 0, np.nan, readings)).reshape(-1, size)
+        return np.hstack([logarithms.real, logarithms.imag][: len(self._kinds)])
+
+    def conditioned(self, readings: np.ndarray) -> np.ndarray:
+        if not self.frequency:
+            return readings
+        amplitudes, phases = np.split(readings, 2)
+        phase.check_convention(phases, self.distances, self.frequency)
+        return np.concatenate([amplitudes, phase.unwrapped(phases, self.distances, self.frequency)])
+
+    def labels(self) -> dict[str, np.ndarray]:
+        names = {key: np.tile(column, len(self._kinds)) for key, column in self.probe.labels().items()}
+        return {**names, "kind": np.repeat(self._kinds, len(self.distances))}
+
+    def markers(self) -> dict[str, np.ndarray]:
+        return self.probe.markers()
+
+    def recovered(self, nuisance: np.ndarray) -> dict[str, Any]:
+        return self._offsets.named(nuisance)
+
+    @cached_property
+    def _jacobian(self) -> OpticalJacobian:
+        return OpticalJacobian(self._solver, self.probe, self.unknowns)
+
+    def _light(self, parameters: np.ndarray) -> _Light:
+        """Kept, because the point that a line search accepts is linearised next."""
+        same = self._latest is not None and np.array_equal(self._latest.parameters, parameters)
+        if self._latest is None or self.domain.vectors.total(int(not same)):
+            self._latest = None
+            for name, values in zip(self.unknowns, np.split(parameters, len(self.unknowns)), strict=True):
+                getattr(self._solver.medium, name).dat.data_wo[:] = values
+            self._solver.update()
+            fields = self._solver.solve(self.probe.source_loads)
+            self._latest = _Light(parameters.copy(), self.probe.read(fields), fields)
+        return self._latest
+
+    def _stored(self, light: _Light) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if light.detectors is None:
+            light.detectors = self._solver.solve(self.probe.detector_loads)
+        return light.sources, light.detectors, 1 / (light.readings + 1e-300)
+
+    def _estimate_mesh_error(self, parameters: np.ndarray, *, once: bool = False) -> None:
+        earlier = self._corrected_at
+        if (
+            not self._given["mesh_correction"]
+            or earlier is not None
+            and (once or self.domain.vectors.maximum(np.abs(np.log(parameters / earlier))) < _STALE)
+        ):
+            return
+        light = self._light(parameters)
+        ratios = quadratic_readings(self._solver, self.probe, light.sources) / (light.readings + 1e-300)
+        # Far beyond a factor of e, the mesh is of no use and the estimate of none either.
+        errors = stacked(np.log(ratios if self.frequency else ratios.clip(1e-300)))
+        self._offsets.mesh_error, self._corrected_at = errors.clip(-2.0, 2.0), parameters
+
+
+def _probe(medium: Medium, sources: Optodes, detectors: Optodes, pairs: Any) -> Probe:
+    """As in TOAST, a Gaussian source that is listed just below the surface has its centre there."""
+    probe, placed = Probe(medium, sources, detectors, pairs), sources.placed_on(medium.domain.arrays)
+    near = (placed.distances < sources.width)[:, None]
+    centres = np.where(near, sources.positions[:, : medium.domain.arrays.dimension], placed.points)
+    probe.source_loads = source_loads(medium, replace(placed, points=centres), sources.width)
+    return probe

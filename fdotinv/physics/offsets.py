@@ -1,0 +1,59 @@
+"""What is added to log amplitudes and phases: an instrument's gains, and a share of the mesh's error."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .phase import wrapped
+
+
+class Offsets:
+    """The nuisance of a model with ``parts`` kinds of readings: log amplitudes, and perhaps phases.
+
+    It holds the gains of each kind in turn, and last the share of ``mesh_error``, if that is set. The share
+    is fitted: it is about 1 for measured readings, and 0 for those simulated on the model's own mesh.
+
+    Attributes:
+        columns: The derivative of the readings by the nuisance.
+    """
+
+    def __init__(self, gain: str, pairs: np.ndarray, counts: tuple[int, int], parts: int) -> None:
+        self._gain, self._sources, self._parts = gain, counts[0], parts
+        shares = np.ones((len(pairs), int(gain != "known")))
+        if gain == "optode":
+            shares = np.hstack([shares, *(pairs[:, [k]] == np.arange(n) for k, n in enumerate(counts))])
+        self.columns = np.kron(np.eye(parts), shares)
+        self._gains = self.columns.shape[1]
+
+    @property
+    def mesh_error(self) -> np.ndarray | None:
+        return self.columns[:, -1] if self.columns.shape[1] > self._gains else None
+
+    @mesh_error.setter
+    def mesh_error(self, error: np.ndarray) -> None:
+        self.columns = np.column_stack([self.columns[:, : self._gains], error])
+
+    def guess(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The mean of each kind of residual as the common gain, and nothing else."""
+        nuisance = np.zeros(self.columns.shape[1])
+        if self._gains:
+            sums, totals = (
+                part.reshape(self._parts, -1).sum(axis=1) for part in (weights * residual, weights)
+            )
+            nuisance[: self._gains : self._gains // self._parts] = sums / totals.clip(1e-300)
+        return nuisance
+
+    def named(self, nuisance: np.ndarray) -> dict[str, Any]:
+        """Gains as factors, and phase offsets in radians. Those of single optodes are relative to their mean."""
+        found: dict[str, Any] = {}
+        rows = nuisance[: self._gains].reshape(self._parts, -1) if self._gains else []
+        for name, shown, row in zip(("gain", "phase_offset"), (np.exp, wrapped), rows, strict=False):
+            groups = np.split(row[1:], [self._sources]) if self._gain == "optode" else []
+            found[name] = float(shown(row[0] + sum(group.mean() for group in groups)))
+            for what, group in zip(("source", "detector"), groups, strict=False):
+                found[f"{what}_{name}s"] = shown(group - group.mean()).tolist()
+        if len(nuisance) > self._gains:
+            found["mesh_error_share"] = float(nuisance[-1])
+        return found
