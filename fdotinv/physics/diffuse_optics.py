@@ -164,11 +164,10 @@ class DiffuseOptics(Model):
         live = np.isfinite(amplitudes) & (amplitudes != 0)
         return np.tile(np.exp(np.where(live, amplitudes[live].mean() - amplitudes, 0) / 2), len(self._kinds))
 
-    def error_scale(self, data: np.ndarray) -> np.ndarray:
+    def error_scale(self) -> np.ndarray:
         """The size of the mesh's error among the readings at about the same distance."""
-        self._estimate_mesh_error(self._stated, once=True)
         if self._offsets.mesh_error is None:
-            return np.ones(self.count)
+            return np.zeros(self.count)
         order = np.argsort(self.distances, kind="stable")
         errors = self._offsets.mesh_error.reshape(len(self._kinds), -1)[:, order]
         squares = uniform_filter1d(

@@ -1,0 +1,105 @@
+"""The errors of log amplitudes and phases, from what no smooth image of the linearised model explains.
+
+Each kind of reading has a noise of its own. What remains of the mesh's error has the shape of the model's
+estimate of it, and is far larger between near optodes than between far ones.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ..noise import Noise
+from ..solvers.gauss_newton import Columns
+from ..solvers.mlsqr import mlsqr
+from ..solvers.operators import WHOLE
+from ..solvers.stopping import Iterate
+from .weighted_model import WeightedModel
+
+if TYPE_CHECKING:
+    from .inversion import Inversion
+
+_ROUNDS = 2
+_MOST_ITERATIONS = 80
+_FREEDOM = 2.0  # readings that an iteration uses up: more than 1, since its direction follows the noise
+_PATIENCE = 8
+_FINEST = 2e-4  # noise that is ever assumed
+_UNDERSTATED, _HOPELESS = 1.5, 0.3
+
+
+def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
+    """The stated noise, raised to the error that the readings show, and any warning."""
+    model: Any = inversion.model
+    stated, live = inversion.noise, inversion.live
+    if stated is not None and stated.model_error is not None:
+        return stated, []
+    scale, told = model.noise_scale(inversion.measured), np.zeros(model.count)
+    if stated is not None:
+        told = np.hypot(stated.relative * scale, stated.absolute)
+    kinds = np.repeat(np.eye(model.count // len(model.distances)), len(model.distances), axis=1)
+    shapes = np.vstack([kinds * (told if told.all() else scale) ** 2, model.error_scale() ** 2])
+    least = np.maximum(told, _FINEST) ** 2
+
+    plain = WeightedModel(model, live * 1.0, inversion.weighted.background)
+    start = np.zeros_like(plain.background)
+    linear, matrix = plain.linearise(start, inversion.nuisance), inversion.regulariser(start)
+    misfit = inversion.measured - linear.prediction
+    # At first each kind counts alike, however much the image changes it.
+    variance = np.maximum(_parts(misfit**2, shapes[:-1], live).sum(axis=0) + shapes[-1], least)
+    for _ in range(_ROUNDS):
+        parts = _parts(_unexplained(linear, misfit, live / np.sqrt(variance), matrix) * variance, shapes, live)
+        noise = parts[:-1].sum(axis=0)
+        variance = np.maximum(noise, least) + parts[-1]
+    raised = Noise(absolute=np.sqrt(variance), model_error=0)
+    return raised, _warnings(*(np.sqrt((kinds * live) @ v / (kinds @ live).clip(1)) for v in (noise, told**2)))
+
+
+def _unexplained(linear: Any, misfit: np.ndarray, weights: np.ndarray, matrix: Any) -> np.ndarray:
+    """The squared weighted residuals of the fit that cross-validates best, raised by what it took of the noise."""
+    operator, data, count = linear.jacobian.weighted(weights), weights * misfit, np.count_nonzero(weights)
+    free = float(count)
+    if linear.nuisance_jacobian is not None:
+        project = Columns(weights[:, None] * linear.nuisance_jacobian, WHOLE).project_out
+        operator, data = operator.followed_by(project), project(data)
+        free = max(free - linear.nuisance_jacobian.shape[1], 1.0)
+    best = (np.inf, 0, np.zeros(operator.shape[1]))
+
+    def past_the_best(iterate: Iterate) -> str | None:
+        nonlocal best
+        score = iterate.residual_norm / (free - _FREEDOM * iterate.iteration)
+        if score < best[0]:
+            best = (score, iterate.iteration, iterate.solution)
+        return "cross_validation" if iterate.iteration >= best[1] + _PATIENCE else None
+
+    most = int(np.clip(free / (2 * _FREEDOM), 0, _MOST_ITERATIONS))
+    if most:
+        mlsqr(operator, data, priorconditioner=matrix.solve, stop=past_the_best, max_iterations=most)
+    return (data - operator.matvec(best[2])) ** 2 * count / (free - _FREEDOM * best[1])
+
+
+def _parts(squares: np.ndarray, shapes: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """The multiples of the ``shapes`` whose sum is the likeliest variance of readings with these ``squares``."""
+    variance = np.ones(len(squares))
+    for _ in range(12):
+        weights = live / variance
+        parts = nnls((shapes * weights).T, squares * weights)[0][:, None] * shapes
+        variance = np.sqrt(variance * (parts.sum(axis=0) + _FINEST**2))  # damped, or it may cycle
+    return parts
+
+
+def _warnings(seen: np.ndarray, told: np.ndarray) -> list[str]:
+    warnings = []
+    for kind, found, stated in zip(("log amplitudes", "phases"), seen, told, strict=False):
+        if found > _HOPELESS:
+            warnings.append(
+                f"The {kind} scatter by {found:.2g} about the best smooth image, which leaves little to image "
+                'with. Check the optodes and their order, give a reference, or set gain to "optode".'
+            )
+        elif 0 < _UNDERSTATED * stated < found:
+            warnings.append(
+                f"The {kind} scatter by {found:.2g}, more than the stated noise of {stated:.2g}, so they were "
+                "fitted only that closely. Leave the noise out to have it estimated."
+            )
+    return warnings
