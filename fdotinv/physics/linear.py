@@ -82,8 +82,8 @@ def _checked(matrix: Any, vertices: int) -> Operator:
     rows, columns = operator.shape
     if columns != vertices:
         raise InputError(
-            f"The operator has shape {rows} x {columns}, but needs a column for each of the mesh's {vertices} "
-            "vertices." + " Transpose it." * (rows == vertices)
+            f"The operator has shape {rows} x {columns}, but needs a column for each of the mesh's "
+            f"{vertices} vertices." + " Transpose it." * (rows == vertices)
         )
     rng = np.random.default_rng(0)
     f, y = rng.standard_normal(columns), rng.standard_normal(rows)

@@ -100,7 +100,7 @@ class Bidiagonalisation:
 
 
 def _root_of_product(space: Space, a: np.ndarray, b: np.ndarray) -> float:
-    """``sqrt(|a . b|)`` with the product's sign, even where the product itself would leave the float range."""
+    """``sqrt(|a . b|)`` with the product's sign, even where the product would overflow or underflow."""
     product, scale = space.dot(a, b), 1.0
     if not 1e-250 < abs(product) < math.inf:
         size_a, size_b = space.maximum(np.abs(a)), space.maximum(np.abs(b))

@@ -78,11 +78,6 @@ class Envelope:
         return len(self.vertices) - 1 - self.corner
 
     @property
-    def corner_slopes(self) -> np.ndarray:
-        """Those of the edges that meet at the corner, the steeper first."""
-        return self.slopes[max(self.corner - 1, 0) : self.corner + 1]
-
-    @property
     def _coordinates(self) -> np.ndarray:
         return np.array([(vertex.q, vertex.r) for vertex in self.vertices]).T
 

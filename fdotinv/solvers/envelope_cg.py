@@ -43,7 +43,7 @@ def envelope_cg(
         start: The first iterate; by default zero.
         weight: The first weight. By default the iteration is unregularised until the curve turns. Give one,
             such as 1, where ``A`` is so near the identity that a single step would fit the noise.
-        priorconditioner: As for ``mlsqr``. The inverse of ``J^T J`` brings the iterates closest to the L-curve.
+        priorconditioner: As for ``mlsqr``. The inverse of ``J^T J`` keeps the iterates near the L-curve.
         strategy: After each change of weight, go on from the latest iterate (``"tail"``) or from the corner.
         corner: The measure of a corner: the ratio of the slopes (``"bend"``) or their difference
             (``"curvature"``).

@@ -26,7 +26,7 @@ class EnvelopeResult:
         reason: ``"settled"`` or ``"max_iterations"``. ``"callback"`` if that ended the iteration, and
             ``"no_corner"`` if the residual never levelled off; the solution is then the best fit so far.
         iterations: How many were made.
-        weight: One for which the corner is the cheapest vertex; 0 if there is no corner.
+        weight: That of the step which reached the corner.
         residual_norms: ``|g - A f|`` of each iterate, beginning with the start.
         penalties: ``q(f)`` of each iterate.
         vertices: Which iterates form the envelope, from the smoothest to the best fit.
@@ -56,6 +56,7 @@ class Guide:
     def run(self, weight: float = 0.0) -> EnvelopeResult:
         self._envelope = envelope = Envelope(self.measure, levelled=not weight)
         self._path = [(self.descent.point.q, self.descent.point.r)]
+        self._weights = [0.0]
         self._halt: str | None = None
         if weight:
             self._round(weight)
@@ -85,7 +86,9 @@ class Guide:
             least, most, balanced = descent.weights_that_lower_both()
             if not weight:
                 # With a priorconditioner the gradients are orthogonal, and the least weight is zero.
-                weight = max([balanced if self.strategy == "tail" else least, *envelope.corner_slopes[-1:]])
+                weight = max(
+                    [balanced if self.strategy == "tail" else least, *envelope.slopes[: index + 1][-1:]]
+                )
             elif latest.r < corner.r or not envelope.edges_past_corner:
                 weight = float(np.clip((weight + most) / 2, weight, GROWTH[self.strategy] * weight))
             elif latest.r > corner.r:
@@ -106,6 +109,7 @@ class Guide:
             return False
         point = self.descent.point
         self._path.append((point.q, point.r))
+        self._weights.append(weight)
         self._envelope.add(point)
         answer = self.callback and self.callback(point.solution)
         if answer is True or answer is np.True_:
@@ -117,8 +121,7 @@ class Guide:
     def _result(self, point: Point, reason: str) -> EnvelopeResult:
         penalties, squares = np.array(self._path).T
         *vertices, chosen = (self._path.index((each.q, each.r)) for each in (*self._envelope.vertices, point))
-        slopes = self._envelope.corner_slopes if reason != "no_corner" else np.zeros(0)
-        weight = float(np.exp(np.log(slopes).mean())) if len(slopes) else 0.0
+        weight = float(self._weights[chosen])
         return EnvelopeResult(
             point.solution, reason, len(squares) - 1, weight, np.sqrt(squares), penalties, vertices, chosen
         )

@@ -82,7 +82,7 @@ class Penalised:
 def normal_diagonal(operator: Operator) -> np.ndarray:
     """An estimate of ``diag(A^T A)`` from random signs. It is exact where a column has one entry."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, operator.shape[0]))
-    return sum(np.ravel(operator.rmatvec(probe)) ** 2 for probe in signs) / np.float64(_PROBES)
+    return np.mean([np.ravel(operator.rmatvec(probe)) ** 2 for probe in signs], axis=0)
 
 
 def conjugate_gradients(

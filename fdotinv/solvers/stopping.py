@@ -34,7 +34,7 @@ Stop = Callable[[Iterate], str | None]
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """Stop S4, Morozov's principle: ``|g - A f| <= eta * delta``, where ``delta`` is the norm of the noise."""
+    """Stop S4, Morozov's principle: ``|g - A f| <= eta * delta``, with ``delta`` the norm of the noise."""
 
     delta: float
     _: KW_ONLY
