@@ -231,7 +231,7 @@ def test_bad_input_is_refused(options, message):
 def test_multigrid_gives_the_factors_readings_over_twelve_orders_of_magnitude(monkeypatch):
     def built():
         ends = np.column_stack([np.linspace(1, 79, 6), np.zeros(6), np.full(6, 3)])
-        sources, detectors = (fi.Optodes(ends + (0, side, 0), width=1.0) for side in (0, 6))
+        sources, detectors = (fi.Optodes(np.add(ends, (0, side, 0)), width=1.0) for side in (0, 6))
         return fi.Fluorescence(rod, sources=sources, detectors=detectors, precision="double", **OPTICS)
 
     rod = Domain.from_arrays(box([80.0, 6, 6], [80, 5, 5]))
