@@ -61,7 +61,11 @@ class Penalised:
             return residual
 
         if self.search or self.beta is None:
-            beta = weight_for_residual(residual_at, self._guess(operator, data, matrix, current), target)
+            # A costly search is left to the next outer steps, whose sharper priors need fewer iterations.
+            guess = self._guess(operator, data, matrix, current)
+            beta = weight_for_residual(
+                residual_at, guess, target, spent=lambda: sum(counts) >= self.max_iterations
+            )
             self._energy = space.dot(solutions[beta], matrix.multiply(solutions[beta]))
         else:
             residual_at(beta := self.beta)

@@ -18,10 +18,12 @@ def weight_for_residual(
     *,
     tolerance: float = 0.01,
     max_trials: int = 10,
+    spent: Callable[[], bool] = lambda: False,
 ) -> float:
     """The best of the weights tried. ``residual_at`` must grow with the weight.
 
     Where the target is out of reach, the search ends at the last weight that still made a difference.
+    From the second trial on, it also ends when ``spent`` says so.
     """
     weights: list[float] = []
     trials: list[tuple[float, float]] = []  # the logarithms of the weight and of residual over target
@@ -43,6 +45,6 @@ def weight_for_residual(
             return weight
         x += max(-_LONGEST, min(_LONGEST, -miss / max(slope, _FLAT)))
         weight = math.exp(x if low < x < high else (low + high) / 2)
-        if weight in weights:
+        if weight in weights or (len(weights) > 1 and spent()):
             break
     return min(zip(weights, trials, strict=True), key=lambda pair: abs(pair[1][1]))[0]

@@ -17,7 +17,7 @@ def residual(problem, f):
     return np.linalg.norm(problem.g - problem.A @ f)
 
 
-@given(st.integers(1, 15), st.integers(1, 15), st.floats(-3, 3))
+@given(st.integers(1, 15), st.integers(1, 15), st.floats(-3, 3, allow_subnormal=False))
 def test_a_given_weight_gives_the_minimiser_from_any_start(rows, columns, exponent):
     problem, beta = random_problem(rows, columns), 10.0**exponent
     run = solved(Penalised(beta, search=False, tolerance=1e-10), problem, start=np.arange(1.0 * columns))
@@ -54,3 +54,13 @@ def test_the_weight_follows_a_change_in_the_priors_scale_without_a_search():
 def test_zero_data_give_zero():
     problem = random_problem()._replace(g=np.zeros(30))
     assert not solved(Penalised(), problem, 1.0).solution.any()
+
+
+def test_a_costly_search_is_spread_over_several_calls():
+    problem, _, delta = blurred_steps()
+    inner, runs = Penalised(max_iterations=15), []
+    for _ in range(8):
+        runs.append(solved(inner, problem, delta, runs[-1].solution if runs else None))
+    assert max(run.iterations for run in runs) <= 30
+    assert residual(problem, runs[0].solution) > 1.1 * delta
+    assert residual(problem, runs[-1].solution) == pytest.approx(delta, rel=0.02)

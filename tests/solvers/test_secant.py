@@ -13,7 +13,7 @@ def residual_at(weight):
     return np.hypot(0.01, np.linalg.norm(SQUARES**0.25 * weight / (SQUARES + weight)))
 
 
-@given(st.floats(-7, 2), st.floats(-7, 2))
+@given(st.floats(-7, 2, allow_subnormal=False), st.floats(-7, 2, allow_subnormal=False))
 def test_it_finds_the_weight_from_far_away(answer, guess):
     target = residual_at(10**answer)
     assert residual_at(weight_for_residual(residual_at, 10**guess, target)) == pytest.approx(
