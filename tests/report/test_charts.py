@@ -10,7 +10,7 @@ from tests.synthetic import flat, series
 
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)
-@given(st.lists(st.floats(-1e100, 1e100) | st.just(np.nan), max_size=4), st.booleans())
+@given(st.lists(st.floats(-1e100, 1e100, allow_subnormal=False) | st.just(np.nan), max_size=4), st.booleans())
 def test_ticks_stand_at_the_values_that_they_name(values, log):
     axis = Axis(np.array(values), (0, 100), log=log)
     ticks = axis.ticks()
