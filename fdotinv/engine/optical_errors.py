@@ -9,22 +9,26 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 
 from ..noise import Noise
 from ..solvers.gauss_newton import Columns
+from ..solvers.inner import PriorMatrix
 from ..solvers.mlsqr import mlsqr
-from ..solvers.operators import WHOLE
-from ..solvers.stopping import Iterate
+from ..solvers.operators import WHOLE, Linearisation
+from ..solvers.stopping import Discrepancy, Iterate
 from .weighted_model import WeightedModel
 
 if TYPE_CHECKING:
     from .inversion import Inversion
 
-_ROUNDS = 2
-_MOST_ITERATIONS = 80
-_FREEDOM = 2.0  # readings that an iteration uses up: more than 1, since its direction follows the noise
+_AIMS = (0.2, 0.0, 0.0)  # of the residual, for each linearisation; the first is too rough to fit closely
+_MOST_ITERATIONS = 60
+_FREEDOM = 3.0  # readings that an iteration uses up: more than 1, since its direction follows the noise
+_DISTRUST = 0.5
 _PATIENCE = 8
+_LARGEST_LOGARITHM = 2.0  # of an image at which the model is linearised
 _FINEST = 2e-4  # noise that is ever assumed
 _UNDERSTATED, _HOPELESS = 1.5, 0.3
 
@@ -33,31 +37,51 @@ def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
     """The stated noise, raised to the error that the readings show, and any warning."""
     model: Any = inversion.model
     stated, live = inversion.noise, inversion.live
+    mesh_error = model.mesh_error(inversion.weighted.background)
     if stated is not None and stated.model_error is not None:
         return stated, []
     scale, told = model.noise_scale(inversion.measured), np.zeros(model.count)
     if stated is not None:
         told = np.hypot(stated.relative * scale, stated.absolute)
     kinds = np.repeat(np.eye(model.count // len(model.distances)), len(model.distances), axis=1)
-    shapes = np.vstack([kinds * (told if told.all() else scale) ** 2, model.error_scale() ** 2])
+    shapes = np.vstack([kinds * (told if told.all() else scale) ** 2, _by_distance(mesh_error, model.distances)])
     least = np.maximum(told, _FINEST) ** 2
 
     plain = WeightedModel(model, live * 1.0, inversion.weighted.background)
-    start = np.zeros_like(plain.background)
-    linear, matrix = plain.linearise(start, inversion.nuisance), inversion.regulariser(start)
-    misfit = inversion.measured - linear.prediction
-    # At first each kind counts alike, however much the image changes it.
-    variance = np.maximum(_parts(misfit**2, shapes[:-1], live).sum(axis=0) + shapes[-1], least)
-    for _ in range(_ROUNDS):
-        parts = _parts(_unexplained(linear, misfit, live / np.sqrt(variance), matrix) * variance, shapes, live)
+    x, nuisance = np.zeros_like(plain.background), inversion.nuisance
+    matrix, variance = inversion.regulariser(x), None
+    for aim in _AIMS:
+        linear = plain.linearise(x, nuisance)
+        misfit = inversion.measured - linear.prediction
+        if variance is None:  # at first each kind counts alike, however much the image changes it
+            variance = np.maximum(_parts(misfit**2, shapes[:-1], live).sum(axis=0), least)
+        distrusted = variance + _DISTRUST**2 * shapes[-1]
+        data = misfit + linear.jacobian.matvec(x)
+        image, squares = _smooth_fit(linear, data, live / np.sqrt(distrusted), matrix, aim)
+        x = image.clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)
+        parts = _parts(squares * distrusted, shapes, live)
         noise = parts[:-1].sum(axis=0)
         variance = np.maximum(noise, least) + parts[-1]
-    raised = Noise(absolute=np.sqrt(variance), model_error=0)
-    return raised, _warnings(*(np.sqrt((kinds * live) @ v / (kinds @ live).clip(1)) for v in (noise, told**2)))
+    # The image can absorb the error of near pairs, so they weigh less than their residuals suggest. The common
+    # factor keeps the residual that is aimed at.
+    distrusted = variance + _DISTRUST**2 * shapes[-1]
+    raised = Noise(absolute=np.sqrt(distrusted * np.mean((variance / distrusted)[live])), model_error=0)
+    levels = (np.sqrt((kinds * live) @ part / (kinds @ live).clip(1)) for part in (noise, told**2))
+    return raised, _warnings(*levels)
 
 
-def _unexplained(linear: Any, misfit: np.ndarray, weights: np.ndarray, matrix: Any) -> np.ndarray:
-    """The squared weighted residuals of the fit that cross-validates best, raised by what it took of the noise."""
+def _by_distance(errors: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """For each reading, the mean square of the errors of its kind among pairs about as far apart."""
+    order = np.argsort(distances, kind="stable")
+    rows = errors.reshape(-1, len(order))[:, order]
+    squares = uniform_filter1d((rows - np.median(rows, axis=1, keepdims=True)) ** 2, 1 + len(order) // 10)
+    return squares.clip(0)[:, np.argsort(order)].ravel()
+
+
+def _smooth_fit(
+    linear: Linearisation, misfit: np.ndarray, weights: np.ndarray, matrix: PriorMatrix, aim: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The image that cross-validates best, and its squared weighted residuals, raised by the noise it took."""
     operator, data, count = linear.jacobian.weighted(weights), weights * misfit, np.count_nonzero(weights)
     free = float(count)
     if linear.nuisance_jacobian is not None:
@@ -75,8 +99,9 @@ def _unexplained(linear: Any, misfit: np.ndarray, weights: np.ndarray, matrix: A
 
     most = int(np.clip(free / (2 * _FREEDOM), 0, _MOST_ITERATIONS))
     if most:
-        mlsqr(operator, data, priorconditioner=matrix.solve, stop=past_the_best, max_iterations=most)
-    return (data - operator.matvec(best[2])) ** 2 * count / (free - _FREEDOM * best[1])
+        stop = [past_the_best, Discrepancy(aim * WHOLE.norm(data), eta=1.0)]
+        mlsqr(operator, data, priorconditioner=matrix.solve, stop=stop, max_iterations=most)
+    return best[2], (data - operator.matvec(best[2])) ** 2 * count / (free - _FREEDOM * best[1])
 
 
 def _parts(squares: np.ndarray, shapes: np.ndarray, live: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from ..errors import InputError
 from ..geometry.carrying import carried
@@ -25,7 +24,6 @@ from .optical_jacobian import OpticalJacobian, stacked
 from .probe import Probe, source_loads
 from .tissue import Tissue
 
-_FAINTEST_SINGLE = 1e-26  # reading, whose fields' products single precision still holds
 _COARSEST = 1.8  # cell size over the depth in which light falls by 1/e; beyond it exact quadrature oscillates
 _STALE = 0.15  # the change in the optics' logarithms after which the mesh's error is estimated again
 
@@ -60,7 +58,6 @@ class DiffuseOptics(Model):
         shot_noise: The noise of a reading's logarithm grows as ``amplitude ** -0.5``. A relative noise is
             then that at the geometric mean of the amplitudes.
         mesh_correction: Estimate the error of the mesh with quadratic elements, and fit its share.
-        precision: Of the fields that the Jacobian stores: ``"single"`` or ``"double"``.
     """
 
     modality = "dot"
@@ -79,10 +76,9 @@ class DiffuseOptics(Model):
         gain: str = "common",
         shot_noise: bool = False,
         mesh_correction: bool = True,
-        precision: str = "single",
     ) -> None:
         self._given = {name: value for name, value in locals().items() if name not in ("self", "mesh")}
-        modulation.check_choices(frequency=frequency, gain=gain, precision=precision)
+        modulation.check_choices(frequency=frequency, gain=gain)
         self.domain = domain = Domain.of(mesh)
         self.frequency, self.unknowns = frequency, modulation.unknown_fields(unknowns, frequency)
         self.quantities = tuple(Quantity(name, "1/mm", logarithmic=True) for name in self.unknowns)
@@ -103,6 +99,8 @@ class DiffuseOptics(Model):
         self._kinds = ("log amplitude", "phase") if frequency else ("log amplitude",)
         self.count = len(self._kinds) * len(probe.pairs)
         self._offsets = Offsets(gain, probe.pairs, (len(sources), len(detectors)), len(self._kinds))
+        if mesh_correction:  # unknown until the background is, and it would spoil the fit of that
+            self._offsets.mesh_error = np.zeros(self.count)
         self._latest: _Light | None = None
         self._corrected_at: np.ndarray | None = None
 
@@ -115,15 +113,13 @@ class DiffuseOptics(Model):
         return prediction + self._offsets.columns[:, : len(nuisance)] @ nuisance
 
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
-        light = self._light(parameters)
-        single = self._given["precision"] == "single" and np.abs(light.readings).min() > _FAINTEST_SINGLE
-        jacobian = self._jacobian.at(*self._stored(light), np.float32 if single else float)
+        jacobian = self._jacobian.at(*self._stored(parameters))
         columns = self._offsets.columns[:, : len(nuisance)] if len(nuisance) else None
         return Linearisation(self.forward(parameters, nuisance), jacobian, columns)
 
     def jacobian_columns(self, parameters: np.ndarray) -> Map | None:
         """For coordinate descent, where they are cheap: from vertices to their columns, as rows."""
-        return self._jacobian.absorption_columns(*self._stored(self._light(parameters)))
+        return self._jacobian.absorption_columns(*self._stored(parameters))
 
     @cached_property
     def usable(self) -> np.ndarray:  # type: ignore[override]
@@ -136,13 +132,12 @@ class DiffuseOptics(Model):
     def guess(self, data: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.domain.vectors.total(np.count_nonzero(self._stated <= 0)):
             raise InputError("mua is found through its logarithm, so its first guess must be above 0.")
-        self._estimate_mesh_error(self._stated, once=True)
         return self._stated, self._offsets.guess(data - self.forward(self._stated), weights)
 
     def first_image(
         self, background: np.ndarray, nuisance: np.ndarray, data: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        self._estimate_mesh_error(background)
+        self.mesh_error(background)
         return background
 
     def on(self, domain: Domain, **changes: Any) -> DiffuseOptics:
@@ -164,16 +159,16 @@ class DiffuseOptics(Model):
         live = np.isfinite(amplitudes) & (amplitudes != 0)
         return np.tile(np.exp(np.where(live, amplitudes[live].mean() - amplitudes, 0) / 2), len(self._kinds))
 
-    def error_scale(self) -> np.ndarray:
-        """The size of the mesh's error among the readings at about the same distance."""
-        if self._offsets.mesh_error is None:
-            return np.zeros(self.count)
-        order = np.argsort(self.distances, kind="stable")
-        errors = self._offsets.mesh_error.reshape(len(self._kinds), -1)[:, order]
-        squares = uniform_filter1d(
-            (errors - np.median(errors, axis=1, keepdims=True)) ** 2, 1 + len(order) // 10
-        )
-        return np.sqrt(squares.clip(0))[:, np.argsort(order)].ravel()
+    def mesh_error(self, background: np.ndarray) -> np.ndarray:
+        """What quadratic elements would add to each reading. The last of the nuisance is its share."""
+        earlier, vectors = self._corrected_at, self.domain.vectors
+        stale = earlier is None or vectors.maximum(np.abs(np.log(background / earlier))) > _STALE
+        if self._given["mesh_correction"] and stale:
+            light = self._light(background)
+            ratios = quadratic_readings(self._solver, self.probe, light.sources) / (light.readings + 1e-300)
+            errors = stacked(np.log(ratios if self.frequency else ratios.clip(1e-300)))
+            self._offsets.mesh_error, self._corrected_at = errors.clip(-2.0, 2.0), background
+        return np.zeros(self.count) if self._offsets.mesh_error is None else self._offsets.mesh_error
 
     def from_complex(self, readings: np.ndarray) -> np.ndarray:
         size = len(self.distances)
@@ -215,24 +210,11 @@ class DiffuseOptics(Model):
             self._latest = _Light(parameters.copy(), self.probe.read(fields), fields)
         return self._latest
 
-    def _stored(self, light: _Light) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _stored(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        light = self._light(parameters)
         if light.detectors is None:
             light.detectors = self._solver.solve(self.probe.detector_loads)
         return light.sources, light.detectors, 1 / (light.readings + 1e-300)
-
-    def _estimate_mesh_error(self, parameters: np.ndarray, *, once: bool = False) -> None:
-        earlier = self._corrected_at
-        if (
-            not self._given["mesh_correction"]
-            or earlier is not None
-            and (once or self.domain.vectors.maximum(np.abs(np.log(parameters / earlier))) < _STALE)
-        ):
-            return
-        light = self._light(parameters)
-        ratios = quadratic_readings(self._solver, self.probe, light.sources) / (light.readings + 1e-300)
-        # Far beyond a factor of e, the mesh is of no use and the estimate of none either.
-        errors = stacked(np.log(ratios if self.frequency else ratios.clip(1e-300)))
-        self._offsets.mesh_error, self._corrected_at = errors.clip(-2.0, 2.0), parameters
 
 
 def _probe(medium: Medium, sources: Optodes, detectors: Optodes, pairs: Any) -> Probe:

@@ -36,7 +36,7 @@ class Edges:
         self._sides = list(combinations(range(self._cells.shape[1]), 2))
         keys, edges = np.unique(np.sort(self._cells[:, self._sides]) @ [count, 1], return_inverse=True)
         self._edges = count + edges.reshape(len(self._cells), -1)
-        identity = sparse.identity(count, format="csr", dtype=np.float32)
+        identity = sparse.identity(count, format="csr")
         self.differences = sparse.vstack([identity, identity[keys // count] - identity[keys % count]], "csr")
         self.sums = self.differences.T.tocsr()
         self.vertices = self.shared(domain.file_index[:, None].astype(float))[:, 0].astype(int)
@@ -95,24 +95,23 @@ def _summed(values: Any, rows: np.ndarray, columns: np.ndarray, shape: tuple[int
 
 
 class EdgeProducts:
-    """``left`` and ``right``, real or complex, have a row for each local vertex and a column for each field."""
+    """``left`` and ``right``, real or complex, have a row for each local vertex and a column for each field.
 
-    def __init__(self, edges: Edges, left: np.ndarray, right: np.ndarray, real: Any) -> None:
-        self._edges, self._real = edges, real
-        self._type = np.result_type(real, np.complex64) if np.iscomplexobj(left) else real
-        left, self._right = (np.ascontiguousarray(edges.shared(part), self._type) for part in (left, right))
-        self._left = edges.differences @ left.view(real)
+    They stay in double precision: the rounding of single precision derails MLSQR on accurate readings.
+    """
+
+    def __init__(self, edges: Edges, left: np.ndarray, right: np.ndarray) -> None:
+        self._edges = edges
+        left, self._right = (np.ascontiguousarray(edges.shared(part)) for part in (left, right))
+        self._left = edges.differences @ left.view(float)
 
     def table(self, weights: np.ndarray) -> np.ndarray:
         """This rank's share of the form with these ``weights``, by left and right field."""
-        sums, scale = self._edges.sums, float(np.abs(weights).max()) or 1.0
-        entries = sums.data * (weights / scale).astype(self._real)[sums.indices]
-        loads = sparse.csr_matrix((entries, sums.indices, sums.indptr), sums.shape) @ self._left
-        return (loads.view(self._type).T @ self._right) * np.float64(scale)
+        sums = self._edges.sums
+        weighted = sparse.csr_matrix((sums.data * weights[sums.indices], sums.indices, sums.indptr), sums.shape)
+        return (weighted @ self._left).view(self._right.dtype).T @ self._right
 
     def weights(self, table: np.ndarray) -> np.ndarray:
         """The transpose of ``table``, with the real part of the Hermitian product for tables."""
-        scale = float(np.abs(table).max()) ** 0.5 or 1.0  # the root leaves room for bright and faint alike
-        combined = (self._right @ (table / scale).conj().T.astype(self._type)).conj()
-        products = np.einsum("ij,ij->i", self._left, self._edges.differences @ combined.view(self._real))
-        return products * np.float64(scale)
+        combined = (self._right @ table.conj().T).conj()
+        return np.einsum("ij,ij->i", self._left, self._edges.differences @ combined.view(float))

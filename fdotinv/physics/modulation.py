@@ -22,15 +22,14 @@ def delay_rate(frequency: float, refractive_index: Any) -> Any:
     return 2e6 * np.pi * frequency * refractive_index / _LIGHT_SPEED
 
 
-def check_choices(*, frequency: Any, gain: str = GAINS[0], precision: str = "single") -> None:
+def check_choices(*, frequency: Any, gain: str = GAINS[0]) -> None:
     if not (isinstance(frequency, numbers.Real) and 0 <= float(frequency) <= HIGHEST_FREQUENCY):
         raise InputError(
             f"The frequency is in MHz, from 0 to {HIGHEST_FREQUENCY:.0f}, so it cannot be {frequency!r}. "
             "Write 100 for 100 MHz."
         )
-    for name, value, choices in (("gain", gain, GAINS), ("precision", precision, ("single", "double"))):
-        if value not in choices:
-            raise InputError(f"{name} cannot be '{value}'. {suggest(str(value), choices)}")
+    if gain not in GAINS:
+        raise InputError(f"gain cannot be '{gain}'. {suggest(str(gain), GAINS)}")
 
 
 def unknown_fields(unknowns: Sequence[str] | str | None, frequency: float) -> tuple[str, ...]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..backend import fd
@@ -31,10 +29,10 @@ class OpticalJacobian:
             for c in (absorption, solver.diffusivity)
         )
 
-    def at(self, sources: np.ndarray, detectors: np.ndarray, inverse: np.ndarray, real: Any) -> Operator:
+    def at(self, sources: np.ndarray, detectors: np.ndarray, inverse: np.ndarray) -> Operator:
         """For the solver's present medium, these fields in it, and the ``inverse`` of each reading."""
         edges, probe, domain = self._edges, self._probe, self._edges.domain
-        products = EdgeProducts(edges, sources, detectors, real)
+        products = EdgeProducts(edges, sources, detectors)
         slope = -3 * self._solver.diffusivity.dat.data_ro**2  # of the diffusivity, by either coefficient
         modulated = np.iscomplexobj(inverse)
 
