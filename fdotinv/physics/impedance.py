@@ -34,6 +34,9 @@ class Impedance(Model):
         reference: The same readings of the body without inclusions. It calibrates the model, so that
             errors of the mesh, the electrodes and the instrument largely cancel.
         depth: Of a 2D body, in mm; by default a metre.
+
+    Attributes:
+        reference_conductivity: The one conductivity that best explains the ``reference``, if there is one.
     """
 
     modality = "eit"
@@ -64,30 +67,35 @@ class Impedance(Model):
         self._contacts = np.zeros(len(electrodes)) if self._known is None else self._known
         self._ties = np.eye(len(electrodes))
         self._calibration: Calibration | None = None
+        self.reference_conductivity: float | None = None
         if self._reference is not None:
             self._calibration = calibrate(self._network, self._nominal, self._reference, self._known)
             self._patterns, self._contacts = self._calibration.patterns, self._calibration.contacts
+            self.reference_conductivity = self._calibration.conductivity
             self.usable = np.isfinite(self._reference)
 
     def forward(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> np.ndarray:
-        return self._read(self._network.respond(parameters, self._contacts_for(nuisance)).resistances)
+        response = self._network.respond(parameters, self._contacts_for(nuisance))
+        return self._corrected(self._patterns.read(response.resistances))
 
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
         """The nuisance, if any, is the contact resistances."""
         network = self._network
         response = network.respond(parameters, self._contacts_for(nuisance))
         derivative, transpose = network.by_conductivity(response)
+        read, spread = self._patterns.derivative(response.resistances)
+        fit = self._calibration
         jacobian = Operator(
             (self.count, self.domain.size),
-            lambda change: self._read(derivative(change)),
-            lambda readings: transpose(self._spread(readings)),
+            lambda change: self._corrected(read(derivative(change))),
+            lambda readings: transpose(spread(readings if fit is None else fit.transposed(readings))),
             self.domain.vectors,
         )
         columns = None
         if len(nuisance):
-            by_contact = [self._read(network.by_contact(response, k)) for k in range(len(nuisance))]
-            columns = np.column_stack(by_contact) @ self._ties
-        return Linearisation(self._read(response.resistances), jacobian, columns)
+            by_contact = (read(network.by_contact(response, k)) for k in range(len(nuisance)))
+            columns = np.column_stack(list(map(self._corrected, by_contact))) @ self._ties
+        return Linearisation(self._corrected(self._patterns.read(response.resistances)), jacobian, columns)
 
     def guess(self, data: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         given = self._known if self._calibration is None else self._contacts
@@ -140,14 +148,8 @@ class Impedance(Model):
     def _contacts_for(self, nuisance: np.ndarray) -> np.ndarray:
         return self._contacts + self._ties @ (nuisance - self._contacts) if len(nuisance) else self._contacts
 
-    def _read(self, resistances: np.ndarray) -> np.ndarray:
-        readings = self._patterns.read(resistances)
+    def _corrected(self, readings: np.ndarray) -> np.ndarray:
         return readings if self._calibration is None else self._calibration.corrected(readings)
-
-    def _spread(self, readings: np.ndarray) -> np.ndarray:
-        return self._patterns.spread(
-            readings if self._calibration is None else self._calibration.transposed(readings)
-        )
 
     def _checked_reference(self, reference: Any) -> np.ndarray:
         values = np.squeeze(reference)

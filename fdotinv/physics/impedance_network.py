@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from ..backend import applied, fd
-from ..geometry.arrays import MeshArrays
 from ..geometry.domain import Domain, lumped
 from ..geometry.electrodes import Electrodes
 from ..solvers.operators import Map
@@ -52,8 +51,6 @@ class Network:
     def __init__(self, domain: Domain, electrodes: Electrodes, depth: float) -> None:
         self.domain = domain
         arrays = domain.arrays
-        if electrodes.tags is not None and arrays.facet_tags is None:
-            arrays = _with_firedrake_tags(domain)
         shares = electrodes.shares_on(arrays)
         self.centres = shares.T @ arrays.points
         self._shares = sparse.csc_matrix(shares.tocsr()[domain.file_index])
@@ -136,17 +133,3 @@ class Network:
         forms = fd.inner(fd.grad(u), direction) * fd.dx(degree=0), u * cell * fd.dx(degree=1)
         gradient, integral = (fd.assemble(form, mat_type="aij").petscmat for form in forms)
         return gradient, integral
-
-
-def _with_firedrake_tags(domain: Domain) -> MeshArrays:
-    """The arrays with the boundary tags of a mesh that Firedrake made or read."""
-    arrays, plex = domain.arrays, domain.mesh.topology_dm
-    local = plex.getLabelIdIS("Face Sets").indices.tolist() if plex.hasLabel("Face Sets") else []
-    facets, tags = [], []
-    for tag in sorted(set(domain.comm.allreduce(local))):
-        on_tag = domain.gather(np.isin(np.arange(domain.size), domain.space.boundary_nodes(tag))) > 0
-        facets.append(arrays.boundary_facets[on_tag[arrays.boundary_facets].all(axis=1)])
-        tags.append(np.full(len(facets[-1]), tag))
-    if not tags:
-        return arrays
-    return replace(arrays, tagged_facets=np.concatenate(facets), facet_tags=np.concatenate(tags))

@@ -1,4 +1,4 @@
-"""What an instrument drives and reads: a linear map from the resistance matrix to its readings."""
+"""What an instrument drives and reads: a map from the resistance matrix to its readings."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..solvers.operators import Map
 
 MAX_READINGS = 2_000_000
 
@@ -29,6 +30,7 @@ class Patterns:
         pairs: For each reading, the indices of its injection and its channel.
         sinks: For each injection, the share of its current that returns through each electrode.
         gain_errors: Of each electrode's amplifier, which reads its potential above the current's sinks.
+        leak: The conductance from each electrode to the sinks, through its amplifier.
     """
 
     currents: np.ndarray
@@ -36,6 +38,7 @@ class Patterns:
     pairs: np.ndarray
     sinks: np.ndarray
     gain_errors: np.ndarray | float = 0.0
+    leak: float = 0.0
 
     @classmethod
     def checked(cls, count: int, currents: Any, measurements: Any = None, pairs: Any = None) -> Patterns:
@@ -66,25 +69,43 @@ class Patterns:
         returning = np.minimum(currents, 0)
         return cls(currents, measurements, table.astype(int), (returning / returning.sum(axis=0)).T)
 
-    def above_sinks(self, resistances: np.ndarray) -> np.ndarray:
-        """For each injection, the electrodes' potentials above that of its sinks."""
-        potentials = self.currents.T @ resistances
+    def above_sinks(self, potentials: np.ndarray) -> np.ndarray:
+        """``potentials``, like all here, has a row for each injection and a column for each electrode."""
         return potentials - (potentials * self.sinks).sum(axis=1, keepdims=True)
 
+    def returned(self, currents: np.ndarray) -> np.ndarray:
+        """With their sum drawn out through the sinks. This is the transpose of ``above_sinks``."""
+        return currents - currents.sum(axis=1, keepdims=True) * self.sinks
+
+    def leaking(self, resistances: np.ndarray) -> np.ndarray:
+        """The currents into the body that a leak of one siemens adds, to first order."""
+        return -self.returned(self.above_sinks(self.currents.T @ resistances))
+
+    def flowing(self, resistances: np.ndarray) -> np.ndarray:
+        return self.currents.T + self.leak * self.leaking(resistances)
+
     def pick(self, potentials: np.ndarray) -> np.ndarray:
-        """The readings, from a row of the electrodes' potentials for each injection."""
-        return (potentials @ self.measurements)[self.pairs[:, 0], self.pairs[:, 1]]
+        amplified = potentials + self.gain_errors * self.above_sinks(potentials)
+        return (amplified @ self.measurements)[self.pairs[:, 0], self.pairs[:, 1]]
 
     def read(self, resistances: np.ndarray) -> np.ndarray:
-        return self.pick(self.currents.T @ resistances + self.gain_errors * self.above_sinks(resistances))
+        return self.pick(self.flowing(resistances) @ resistances)
 
-    def spread(self, readings: np.ndarray) -> np.ndarray:
-        """The transpose of ``read``."""
-        injections, channels = self.currents.shape[1], self.measurements.shape[1]
-        table = np.bincount(self.pairs @ [channels, 1], readings, injections * channels)
-        weights = table.reshape(injections, channels) @ self.measurements.T
-        errors = self.gain_errors * weights
-        return self.currents @ (weights + errors - errors.sum(axis=1, keepdims=True) * self.sinks)
+    def derivative(self, resistances: np.ndarray) -> tuple[Map, Map]:
+        """That of ``read``, and its transpose."""
+        flowing, shape = self.flowing(resistances), (self.currents.shape[1], self.measurements.shape[1])
+
+        def forward(change: np.ndarray) -> np.ndarray:
+            return self.pick(flowing @ change + self.leak * self.leaking(change) @ resistances)
+
+        def transpose(readings: np.ndarray) -> np.ndarray:
+            table = np.bincount(self.pairs @ [shape[1], 1], readings, shape[0] * shape[1])
+            weights = table.reshape(shape) @ self.measurements.T
+            weights += self.returned(self.gain_errors * weights)
+            leaked = self.returned(self.above_sinks(weights @ resistances.T))
+            return flowing.T @ weights - self.leak * self.currents @ leaked
+
+        return forward, transpose
 
     def read_while_driven(self, live: np.ndarray) -> np.ndarray:
         """A mask of the electrodes that carry current in a ``live`` reading of their own potential."""

@@ -14,7 +14,7 @@ from .impedance_patterns import Patterns
 # Prior deviations, which hold back whatever the reference does not determine.
 _GAIN = 0.03
 _LEAK = 1e-3  # of the body's conductance
-_CONTACT = 0.1  # between electrodes, of the body's resistance plus their mean
+_CONTACT = 0.01, 0.5  # between electrodes: of the body's resistance, and of their mean
 _STEPS = 6
 _LEAST_ERROR = 1e-3
 
@@ -51,7 +51,7 @@ def rough_fit(
     contacts: np.ndarray | None,
 ) -> tuple[float, np.ndarray]:
     """One conductivity and, unless ``contacts`` are known, one contact resistance, in a single solve."""
-    count = len(patterns.currents)
+    count, patterns = len(patterns.currents), replace(patterns, leak=0.0)
     body = patterns.read(network.respond(np.ones(network.domain.size), np.zeros(count)).resistances)
     columns = [body]
     if contacts is not None:
@@ -88,7 +88,7 @@ def calibrate(
     precision = np.diag(
         np.repeat([0, 0, _GAIN**-2, _GAIN**-2, (unit / _LEAK) ** 2], [1, count, count, injections, 1])
     )
-    spread = _CONTACT * (unit + contacts.mean())
+    spread = np.dot(_CONTACT, (unit, contacts.mean()))
     precision[1 : ends[1], 1 : ends[1]] = (np.eye(count) - 0.99 / count) / spread**2
     free = np.ones(len(start), dtype=bool)
     free[1 : ends[1]] = known_contacts is None
@@ -101,24 +101,23 @@ def calibrate(
         (logarithm,), contacts, gain_errors, current_errors, (leak,) = np.split(x, ends)
         response = network.respond(np.full(network.domain.size, np.exp(logarithm)), contacts)
         resistances = response.resistances
-        leaking = -nominal.above_sinks(resistances)  # through each amplifier to the sinks, for one siemens
-        leaking -= leaking.sum(axis=1, keepdims=True) * nominal.sinks
-        currents = nominal.currents * (1 + current_errors) + leak * leaking.T
-        patterns = replace(nominal, currents=currents, gain_errors=gain_errors)
+        currents = nominal.currents * (1 + current_errors)
+        patterns = replace(nominal, currents=currents, gain_errors=gain_errors, leak=leak)
         fitted = patterns.read(resistances) * live
         if step == _STEPS:
             break
-        by_contact = np.array([patterns.read(network.by_contact(response, k)) for k in range(count)]).T
-        by_gain = (
-            patterns.above_sinks(resistances)[nominal.pairs[:, 0]]
-            * nominal.measurements.T[nominal.pairs[:, 1]]
-        )
-        # Scaling the conductivity up and the contacts down by one factor scales the readings down by it.
-        body = np.column_stack([by_contact @ contacts - fitted, by_contact, by_gain])
-        blocks = [body, sparse.diags(fitted) @ by_injection, patterns.pick(leaking @ resistances)[:, None]]
-        jacobian = (
-            sparse.diags(weights) @ sparse.hstack([sparse.csr_matrix(b) for b in blocks], "csc")[:, free]
-        )
+        by_change = patterns.derivative(resistances)[0]
+        by_contact = np.column_stack([by_change(network.by_contact(response, k)) for k in range(count)])
+        potentials = patterns.above_sinks(patterns.flowing(resistances) @ resistances)
+        blocks = [
+            # Scaling the conductivity up and the contacts down by a factor scales the resistances down by it.
+            (by_contact @ contacts - by_change(resistances))[:, None],
+            by_contact,
+            potentials[nominal.pairs[:, 0]] * nominal.measurements.T[nominal.pairs[:, 1]],
+            sparse.diags(fitted) @ by_injection,
+            patterns.pick(patterns.leaking(resistances) @ resistances)[:, None],
+        ]
+        jacobian = sparse.diags(weights) @ sparse.hstack(list(map(sparse.csc_matrix, blocks)))[:, free]
         misfit = weights * (reference - fitted)
         prior = max(np.mean(misfit[live] ** 2), _LEAST_ERROR**2) * precision[np.ix_(free, free)]
         move = np.linalg.solve(
