@@ -21,6 +21,7 @@ _HOMES = {
     "Fluorescence": "physics.fluorescence",
     "Camera": "geometry.camera",
     "DiffuseOptics": "physics.diffuse_optics",
+    "calibrate": "engine.calibration",
     "Electrodes": "geometry.electrodes",
     "Impedance": "physics.impedance",
     "Illumination": "geometry.illumination",

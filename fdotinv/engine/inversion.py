@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..noise import Noise
 from ..physics.model import NO_NUISANCE, Model
-from ..priors.penalties import TotalVariation
 from ..priors.regulariser import MeshRegulariser
 from ..solvers.gauss_newton import gauss_newton
 from ..solvers.homogeneous import best_homogeneous
 from ..solvers.inner import InnerSolver, Step
 from ..solvers.lagged_diffusivity import lagged_diffusivity
 from ..solvers.operators import Operator
+from . import interior
 from .options import Options
 from .weighted_model import WeightedModel
 from .weighting import weighting
-
-_CONVEX_STEPS = 8  # before a prior that is not convex takes over
 
 
 def regulariser_for(model: Model, options: Options) -> MeshRegulariser:
@@ -40,7 +40,7 @@ class Inversion:
     Attributes:
         measured: The readings, with zeros for those that are not ``live``.
         data: The weighted readings.
-        target: The weighted residual to reach; ``None`` where the noise is unknown.
+        count: The number of live readings on all ranks.
     """
 
     def __init__(
@@ -57,24 +57,52 @@ class Inversion:
         self.regulariser = regulariser or regulariser_for(model, options)
         self.live = np.isfinite(readings) if model.usable is None else np.isfinite(readings) & model.usable
         self.measured = np.where(self.live, readings, 0.0)
-        self.weighting = weighting(model, self.measured, self.live, noise)
-        weights, noise_norm = self.weighting.weights, self.weighting.noise_norm
-        self.data = weights * self.measured
-        self.target = None if noise_norm is None else options.eta * noise_norm
-
-        self.weighted = WeightedModel(model, weights, np.zeros(len(model.quantities) * model.domain.size))
+        self.count = model.data_space.total(np.count_nonzero(self.live))
+        if not self.count:
+            raise InputError(f"None of the readings can be used, because {model.why_unusable}.")
+        self.eta = options.eta or _default_eta(model, options, self.count)
+        self.warnings: list[str] = []
+        self.weighted = WeightedModel(
+            model, self.live * 1.0, np.zeros(len(model.quantities) * model.domain.size)
+        )
+        self._weigh(noise)
         self.nuisance = NO_NUISANCE
         if not model.linear:
             self._fit_background()
         self.warm = start is not None
         if start is None:
-            start = model.first_image(self.weighted.background, self.nuisance, self.measured, weights)
+            background, weights = self.weighted.background, self.weighted.weights
+            start = model.first_image(background, self.nuisance, self.measured, weights)
         self.start = self.weighted.deviation(start)
+        if observed_noise := _own_estimator(model):
+            seen, self.warnings = observed_noise(self)
+            self._weigh(seen)
+        if model.interior and not self.warm:
+            self.start = interior.completed_start(self)
+
+    def adopt_noise(self, noise_norm: float) -> None:
+        """Take an estimate of the weighted noise, where none was stated."""
+        scale = self.weighted.weights * self.model.noise_scale(self.measured)
+        level = noise_norm / self.model.data_space.norm(scale)
+        self.weighting = replace(self.weighting, noise_norm=noise_norm, level=level)
+
+    @property
+    def target(self) -> float | None:
+        """The weighted residual to reach; ``None`` while the noise is unknown."""
+        return None if self.weighting.noise_norm is None else self.eta * self.weighting.noise_norm
+
+    @property
+    def limits(self) -> tuple[np.ndarray | float, float]:
+        """The bounds, in physical units. The references are run as published, without any."""
+        if self.options.bounds is not None:
+            return self.options.bounds
+        bounded = self.options.method not in ("lsqr", "iterated_lsqr")
+        lower = [0.0 if bounded and quantity.nonnegative else -np.inf for quantity in self.model.quantities]
+        return np.repeat(lower, self.model.domain.size), np.inf
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        nonnegative = np.repeat([q.nonnegative for q in self.model.quantities], self.model.domain.size)
-        lower, upper = self.options.bounds or (np.where(nonnegative, 0.0, -np.inf), np.inf)
+        lower, upper = self.limits
         return self.weighted.deviation(lower), self.weighted.deviation(upper)
 
     @property
@@ -82,35 +110,38 @@ class Inversion:
         """The weighted Jacobian at the start, which for a linear model is the model."""
         return self.weighted.linearise(self.start, self.nuisance).jacobian
 
-    def outer_steps(self, inner: InnerSolver, *, beta: float | None = None) -> Iterator[Step]:
+    def outer_steps(
+        self, inner: InnerSolver, *, beta: float | None = None, accelerated: bool = False
+    ) -> Iterator[Step]:
         """Lagged diffusivity or Gauss-Newton round ``inner``, from ``start``."""
-        prior = self.options.prior
-        if not prior.convex and not self.warm and self.model.linear:
-            self.regulariser.prior = TotalVariation(anatomy=prior.anatomy)
-            for step in self._outer_steps(inner, beta, _CONVEX_STEPS):
-                yield replace(step, stop_reason=None)
-            self.start, self.regulariser.prior = step.solution, prior
-        yield from self._outer_steps(inner, beta, self.options.max_steps)
-
-    def _outer_steps(self, inner: InnerSolver, beta: float | None, max_steps: int) -> Iterator[Step]:
-        common = {
+        options, prior = self.options, self.regulariser
+        common: dict[str, Any] = {
             "start": self.start,
             "target": self.target or 0.0,
             "bounds": self.bounds,
-            "tolerance": self.options.tolerance,
-            "max_steps": max_steps,
+            "tolerance": options.tolerance,
+            "max_steps": options.max_steps,
         }
-        if self.model.linear:
-            return lagged_diffusivity(self.operator, self.data, self.regulariser, inner, **common)  # type: ignore[arg-type]
-        return gauss_newton(
-            self.weighted,
+        if not self.model.linear:
+            return gauss_newton(
+                self.weighted, self.data, prior, inner, nuisance=self.nuisance, beta=beta, **common
+            )
+        convex = None if options.prior.convex else prior.convex
+        return lagged_diffusivity(
+            self.operator,
             self.data,
-            self.regulariser,
+            prior,
             inner,
-            nuisance=self.nuisance,
-            beta=beta,
-            **common,  # type: ignore[arg-type]
+            warm=self.warm,
+            convex=convex,
+            accelerated=accelerated,
+            **common,
         )
+
+    def _weigh(self, noise: Noise | None) -> None:
+        self.weighting = weighting(self.model, self.measured, self.live, noise)
+        self.weighted.weights = self.weighting.weights
+        self.data = self.weighting.weights * self.measured
 
     def _fit_background(self) -> None:
         model, weighted = self.model, self.weighted
@@ -120,3 +151,20 @@ class Inversion:
             patterns *= ~model.fixed
         deviation, self.nuisance = best_homogeneous(weighted, self.data, patterns, nuisance)
         weighted.background = weighted.parameters(deviation)
+
+
+def _default_eta(model: Model, options: Options, count: int) -> float:
+    """The spread of the noise's norm where the damping is chosen, and the customary 1.1 for an early stop."""
+    chosen = model.linear and options.method in ("mlsqr", "mlsmr") and options.damping is None
+    return 1 + count**-0.5 if chosen else 1.1
+
+
+def _own_estimator(model: Model) -> Callable[[Inversion], tuple[Noise, list[str]]] | None:
+    """For readings whose errors show in their structure, what finds them before any image is sought."""
+    if model.interior:
+        return interior.observed_noise
+    if model.modality == "dot":
+        from .optical_errors import observed_noise
+
+        return observed_noise
+    return None

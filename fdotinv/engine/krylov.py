@@ -5,29 +5,81 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from ..errors import InputError
+from ..solvers.hybrid import Hybrid
 from ..solvers.inner import Priorconditioned, Step, Unpriorconditioned
 from ..solvers.mlsmr import mlsmr
 from ..solvers.mlsqr import mlsqr
 from ..solvers.stopping import Stagnation
 from .inversion import Inversion
 
+_ALGORITHMS = {"mlsqr": mlsqr, "mlsmr": mlsmr}
+_NONLINEAR_CAP = 150
+_FOUND = 1.15  # a nonlinear residual within this factor of the noise seen confirms it
+
 
 def steps(inversion: Inversion) -> Iterator[Step]:
-    options = inversion.options
+    options, linear = inversion.options, inversion.model.linear
     if options.method == "lsqr":
-        if inversion.model.linear:
-            inversion.options = replace(options, tolerance=float("inf"))  # nothing lags, so one step is all
+        if linear:
+            inversion.options = replace(options, tolerance=np.inf)  # nothing lags, so one step is all
         return inversion.outer_steps(Unpriorconditioned(0.0, options.max_iterations or 500))
     if options.method == "iterated_lsqr":
         if not options.damping:
             raise InputError("method 'iterated_lsqr' needs a positive 'damping': the weight of its prior.")
         return inversion.outer_steps(Unpriorconditioned(options.damping, options.max_iterations or 500))
-    algorithm = mlsmr if options.method == "mlsmr" else mlsqr
-    if inversion.model.linear:
-        return inversion.outer_steps(
-            Priorconditioned(algorithm, options.damping, options.max_iterations or 40)
-        )
+    if options.damping is None and (linear or inversion.target is None):
+        return hybrid_steps(inversion)
+    cap = options.max_iterations or (40 if linear else _NONLINEAR_CAP)
+    stagnation = None if linear else Stagnation()
     return inversion.outer_steps(
-        Priorconditioned(algorithm, options.damping, options.max_iterations or 150, Stagnation())
+        Priorconditioned(_ALGORITHMS[options.method], options.damping or 0.0, cap, stagnation)
     )
+
+
+def hybrid_steps(inversion: Inversion) -> Iterator[Step]:
+    """Steps that choose their own damping, and leave their estimate in ``inversion`` if it has no noise level."""
+    options = inversion.options
+    inner = Hybrid(inversion.count, inversion.eta, _ALGORITHMS.get(options.method, mlsqr))
+    inner.max_iterations = options.max_iterations
+    if inversion.model.linear:
+        return _linear_steps(inversion, inner)
+    inner.cap, inner.stagnation = _NONLINEAR_CAP, Stagnation(0.02, 8)
+    return _nonlinear_steps(inversion, inner)
+
+
+def _linear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:
+    model, data, unknown = inversion.model, inversion.data, inversion.target is None
+    if inversion.noise is None or inversion.noise.model_error is None:
+        # A uniform image is the same on every mesh, so only the rest of the signal bears the mesh's error.
+        space, uniform = model.data_space, inversion.operator.matvec(np.ones_like(inversion.start))
+        features = space.dot(data, data) - space.dot(uniform, data) ** 2 / (
+            space.dot(uniform, uniform) or 1.0
+        )
+        inner.least_energy = model.mesh_error**2 * features
+    for step in inversion.outer_steps(inner, accelerated=True):
+        if unknown:
+            inversion.adopt_noise(step.details["noise"])
+        yield replace(step, l_curve=inner.l_curve) if unknown else step
+
+
+def _nonlinear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:
+    """Descend until the residual is the noise that the linearisation shows, then go on as if it were stated."""
+    for count, step in enumerate(inversion.outer_steps(inner), 1):
+        seen = inner.eta * step.details["noise"]
+        found = step.details["inner_stop"] != "discrepancy" and step.residual <= _FOUND * seen
+        inversion.adopt_noise((seen if found else step.residual) / inner.eta)
+        if found or step.stop_reason:
+            break
+        yield replace(step, l_curve=inner.l_curve)
+    if count == inversion.options.max_steps:
+        yield replace(step, l_curve=inner.l_curve)
+        return
+    yield replace(step, stop_reason=None, l_curve=inner.l_curve)
+    inversion.start, inversion.nuisance = step.solution, step.nuisance
+    inversion.adopt_noise(max(seen if found else 0.0, step.residual) / inner.eta)
+    rest = Priorconditioned(inner.algorithm, 0.0, inner.max_iterations or _NONLINEAR_CAP, Stagnation())
+    for step in inversion.outer_steps(rest):
+        yield replace(step, l_curve=inner.l_curve)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from collections import deque
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -22,4 +23,13 @@ METHODS = {
 
 
 def steps(inversion: Inversion) -> Iterator[Step]:
+    options = inversion.options
+    estimates_it = options.method in ("mlsqr", "mlsmr") and options.damping is None
+    needs_none = options.method in ("envelope", "iterated_lsqr") or options.beta is not None
+    if inversion.target is None and not (estimates_it or needs_none):
+        from .krylov import hybrid_steps
+
+        start = inversion.start
+        deque(hybrid_steps(inversion), maxlen=0)
+        inversion.start = start
     return importlib.import_module(METHODS[inversion.options.method], __package__).steps(inversion)

@@ -13,7 +13,9 @@ from ..priors.generalised_gaussian import GeneralisedGaussian
 from ..priors.penalties import Huber, PeronaMalik, Prior, Tikhonov, TotalVariation
 from .methods import METHODS
 
-PRIORS: dict[str, type[Prior]] = {kind.name: kind for kind in (TotalVariation, Huber, PeronaMalik, Tikhonov, GeneralisedGaussian)}
+PRIORS: dict[str, type[Prior]] = {
+    kind.name: kind for kind in (TotalVariation, Huber, PeronaMalik, Tikhonov, GeneralisedGaussian)
+}
 _CHOICES = {
     "method": tuple(METHODS),
     "priorconditioner": ("multigrid", "exact"),
@@ -21,6 +23,7 @@ _CHOICES = {
     "optimiser": ("newton", "coordinate_descent"),
     "corner": ("bend", "curvature"),
 }
+_REFERENCES = ("lsqr", "iterated_lsqr", "penalised", "envelope", "multigrid")  # published with convex priors
 _LEAST = {"damping": 0.0, "beta": 0.0, "eta": 1e-3, "tolerance": 0.0, "max_iterations": 1, "max_steps": 1}
 
 
@@ -31,12 +34,12 @@ class Options:
     prior: Prior = field(default_factory=TotalVariation)
     method: str = "mlsqr"
     bounds: tuple[float, float] | None = None
-    eta: float = 1.1
-    damping: float = 0.0
+    eta: float | None = None
+    damping: float | None = None
     beta: float | None = None
-    tolerance: float = 0.03
+    tolerance: float = 0.04
     max_iterations: int | None = None
-    max_steps: int = 30
+    max_steps: int = 40
     priorconditioner: str = "multigrid"
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
     levels: int | Sequence[Any] | None = None
@@ -47,6 +50,10 @@ class Options:
     @classmethod
     def of(cls, given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Options:
         chosen = {**(defaults or {}), **{key: value for key, value in given.items() if value is not None}}
+        if isinstance(prior := given.get("prior"), Mapping) and "name" not in prior:
+            chosen["prior"] = {**(defaults or {}).get("prior", {}), **prior}
+        if given.get("method") in _REFERENCES and given.get("prior") is None:
+            chosen.pop("prior", None)
         return cls(**{key: _checked(key, value) for key, value in chosen.items()})
 
     def as_settings(self) -> dict[str, Any]:

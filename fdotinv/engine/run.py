@@ -58,7 +58,9 @@ def run(
 
 def _misfit(inversion: Inversion, predicted: np.ndarray) -> float:
     space = inversion.model.data_space
-    return space.norm((inversion.measured - predicted) * inversion.live) / space.norm(inversion.model.noise_scale(inversion.measured) * inversion.live)
+    return space.norm((inversion.measured - predicted) * inversion.live) / space.norm(
+        inversion.model.noise_scale(inversion.measured) * inversion.live
+    )
 
 
 def _values(inversion: Inversion, step: Step) -> dict[str, np.ndarray]:
@@ -70,6 +72,16 @@ def _values(inversion: Inversion, step: Step) -> dict[str, np.ndarray]:
 def _result(inversion: Inversion, step: Step, predicted: np.ndarray, history: list[dict[str, Any]]) -> Result:
     model, misfit = inversion.model, _misfit(inversion, predicted)
     converged, warnings = judge(inversion, step, misfit)
+    level, recovered = inversion.weighting.level, model.recovered(step.nuisance)
+    if not model.linear:
+        domain, parts = model.domain, np.split(inversion.weighted.background, len(model.quantities))
+        means = [
+            domain.vectors.dot(domain.mass, part) / domain.vectors.total(domain.mass.sum()) for part in parts
+        ]
+        recovered["background"] = {q.name: mean for q, mean in zip(model.quantities, means, strict=True)}
+    lower, upper = inversion.limits
+    bounds = (-model.domain.vectors.maximum(-np.ravel(lower)), upper)
+    options = replace(inversion.options, eta=inversion.eta, bounds=bounds)
     measured = np.where(inversion.live, inversion.measured, np.nan)
     return Result(
         modality=model.modality,
@@ -78,18 +90,18 @@ def _result(inversion: Inversion, step: Step, predicted: np.ndarray, history: li
         converged=converged,
         stop_reason=step.stop_reason or "max_steps",
         misfit=misfit,
-        noise=inversion.weighting.level,
+        noise=misfit if level is None and step.l_curve else level,
         noise_estimated=inversion.noise is None,
         warnings=warnings,
         history=history,
-        settings={"solver": inversion.options.as_settings()},
+        settings={"solver": options.as_settings()},
         readings={
             **model.labels(),
             "measured": model.gather_data(measured),
             "predicted": model.gather_data(predicted),
         },
         markers=model.markers(),
-        recovered=model.recovered(step.nuisance),
+        recovered=recovered,
         l_curve=step.l_curve,
         _arrays=model.domain.arrays,
         _domain=model.domain,

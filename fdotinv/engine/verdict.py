@@ -6,31 +6,49 @@ from ..solvers.inner import Step
 from .inversion import Inversion
 
 _REACHED = 1.25  # times the target
+_MESH_ROOM = 2.0  # the noise seen over the noise stated, that the error of a fair mesh can account for
+_HOPELESS = 0.4  # a misfit at which an image says little, whatever the noise
 
 
 def judge(inversion: Inversion, step: Step, misfit: float) -> tuple[bool, list[str]]:
     """Whether the run converged, and the warnings."""
-    warnings = []
+    faults = [text for text in (_unfinished(inversion, step), _poor_fit(inversion, step, misfit)) if text]
+    notes = list(inversion.warnings)
+    model = inversion.model
+    if model.usable is not None and (lost := model.data_space.total(int((~model.usable).sum()))):
+        notes.append(f"{lost} of {model.count} readings were left out, because {model.why_unusable}.")
+    return not faults, faults + notes
+
+
+def _unfinished(inversion: Inversion, step: Step) -> str | None:
     if step.stop_reason == "interrupted":
-        warnings.append("The run was interrupted, and this is its last outer iterate. It has not converged.")
-    elif step.stop_reason == "max_steps":
-        warnings.append(
-            f"The image still changed by {step.change:.1%} in the last of {inversion.options.max_steps} steps. "
-            "Resume the run, or raise max_steps."
+        return "The run was interrupted, and this is its last outer iterate. It has not converged."
+    if step.stop_reason == "callback":
+        return "The callback ended the run before the image had settled."
+    if step.stop_reason == "no_corner":
+        return "The L-curve has no corner, so this image fits the noise. State the noise, or raise max_iterations."
+    if step.stop_reason == "max_steps":
+        return (
+            f"The image had not settled after {inversion.options.max_steps} steps; the last changed it by "
+            f"{step.change:.1%}. Resume the run, or raise max_steps."
         )
-    level = inversion.weighting.level
-    if inversion.target is not None and step.residual > _REACHED * inversion.target:
-        warnings.append(
-            f"The noise level was not reached: the misfit is {misfit:.3g} for a stated noise of {level:.3g}, and "
-            f"the weighted residual is {step.residual / (inversion.target or 1e-300):.3g} times its target. The "
-            "readings are noisier than stated, or the optics, the optodes or the mesh do not match them. "
-            "Leave the noise out to have it estimated."
+    return None
+
+
+def _poor_fit(inversion: Inversion, step: Step, misfit: float) -> str | None:
+    target, level = inversion.target, inversion.weighting.level
+    if inversion.noise is not None and target is not None:
+        seen = step.details.get("noise", float("inf"))
+        allowed = max(target, step.target) if seen <= _MESH_ROOM * target else target
+        if not step.residual <= _REACHED * allowed:
+            return (
+                f"The noise level was not reached: the misfit is {misfit:.3g} for a stated noise of {level:.3g}. "
+                "The readings are noisier than stated, or the model or its mesh does not match them. "
+                "Leave the noise out to have it estimated."
+            )
+    if not misfit <= _HOPELESS:
+        return (
+            f"The image leaves {misfit:.0%} of the readings unexplained. They are mostly noise, or they do not "
+            "belong to this model: check their order, their columns and the units."
         )
-    converged = not warnings
-    usable = inversion.model.usable
-    if usable is not None and (lost := inversion.model.data_space.total(int((~usable).sum()))):
-        warnings.append(
-            f"{lost} of {inversion.model.count} readings were left out, because the model cannot predict them "
-            "on this mesh. It is too coarse for these optics."
-        )
-    return converged, warnings
+    return None

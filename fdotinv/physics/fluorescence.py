@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,8 @@ class Fluorescence(Model):
     modality = "fdot"
     linear = True
     quantities = (Quantity("yield", "1/mm", nonnegative=True),)
-    weight_floor = 1.0  # the weakest readings are mostly the error of the mesh
+    defaults = MappingProxyType({"prior": {"exponent": 0.8}})
+    weight_floor = 0.5  # the weakest readings are mostly the error of the mesh
 
     def __init__(
         self,
@@ -78,6 +80,7 @@ class Fluorescence(Model):
             if value not in choices:
                 raise InputError(f"{name} cannot be '{value}'. {suggest(value, choices)}")
         self.domain = domain = Domain.of(mesh)
+        self.mesh_error = domain.arrays.spacing / domain.arrays.diameter
         self._optics = excitation, emission, refractive_index
         self._precision = precision
         incoming = Medium.of(domain, excitation, refractive_index, "excitation")

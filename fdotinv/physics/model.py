@@ -45,6 +45,9 @@ class Model:
     fixed_at_background: bool = False  # ... or, if this is set, those of the best homogeneous fit
     weight_floor: float = 0.0  # in the weights, no reading counts as surer than this times the typical one
     usable: np.ndarray | None = None  # a mask of the readings that the model can predict
+    why_unusable = "the model cannot predict them on this mesh, which is too coarse"
+    mesh_error: float = 0.0  # the relative error that the mesh leaves in the signal of an inclusion
+    interior: bool = False  # whether the readings lie all through the body
     defaults: Mapping[str, Any] = {}  # options of ``reconstruct`` that suit this model
 
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -27,7 +28,10 @@ class Prior:
     anatomy: bool = False
 
     name: ClassVar[str]
-    convex: ClassVar[bool] = True
+
+    @property
+    def convex(self) -> bool:
+        return True
 
     def __post_init__(self) -> None:
         if isinstance(self.threshold, str):
@@ -36,8 +40,10 @@ class Prior:
                     f"threshold: '{self.threshold}' is neither a number nor a rule. "
                     + suggest(self.threshold, THRESHOLD_RULES)
                 )
-        elif not 0 < self.threshold < np.inf:
-            raise InputError(f"threshold must be positive, not {self.threshold}.")
+        elif not (isinstance(self.threshold, numbers.Real) and 0 < self.threshold < np.inf):
+            raise InputError(f"threshold must be a positive number, not {self.threshold!r}.")
+        if not isinstance(self.anatomy, bool):
+            raise InputError(f"anatomy must be true or false, not {self.anatomy!r}.")
 
     def adaptive_threshold(self, mean_gradient: float, relative_spacing: float) -> float:
         return mean_gradient * relative_spacing
@@ -51,18 +57,34 @@ class Prior:
 
 @dataclass(frozen=True, kw_only=True)
 class TotalVariation(Prior):
-    """``r(t) = sqrt(t^2 + T^2)``: flat regions with sharp edges. ``T`` is the ``threshold``."""
+    """``r(t) = sqrt(t^2 + T^2)``: flat regions with sharp edges. ``T`` is the ``threshold``.
+
+    Attributes:
+        exponent: Below 1, ``r`` is raised to this power and divided by it. A jump on an unstructured mesh
+            is jagged, so plain total variation spreads it over several cells; 0.8 keeps it to about one.
+    """
+
+    exponent: float = 1.0
 
     name = "total_variation"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.exponent, numbers.Real) and 0.1 <= self.exponent <= 1):
+            raise InputError(f"Total variation's exponent must be from 0.1 to 1, not {self.exponent!r}.")
+
+    @property
+    def convex(self) -> bool:
+        return self.exponent == 1
 
     def adaptive_threshold(self, mean_gradient: float, relative_spacing: float) -> float:
         return mean_gradient * relative_spacing / 2
 
     def penalty(self, t: np.ndarray, threshold: float) -> np.ndarray:
-        return np.hypot(t, threshold)
+        return (t * t + threshold**2) ** (self.exponent / 2) / self.exponent
 
     def diffusivity(self, t: np.ndarray, threshold: float) -> np.ndarray:
-        return 1 / np.hypot(t, threshold)
+        return (t * t + threshold**2) ** (self.exponent / 2 - 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +112,10 @@ class PeronaMalik(Prior):
     form: str = "logarithmic"
 
     name = "perona_malik"
-    convex = False
+
+    @property
+    def convex(self) -> bool:
+        return False
 
     def __post_init__(self) -> None:
         super().__post_init__()

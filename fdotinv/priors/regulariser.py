@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import InputError
 from ..geometry.domain import Domain
 from ..solvers.operators import Map, Operator
-from .penalties import Prior
+from .penalties import Prior, TotalVariation
 from .stiffness import Stiffness
 
 _BORDER_COST = 0.05  # of a jump on the border of two regions, against one elsewhere
@@ -37,6 +38,7 @@ class MeshRegulariser:
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.domain, self.prior, self._weights, self._fixed = domain, prior, weights, fixed
+        self._chosen = prior
         self._blocks = [Stiffness(domain, exact=exact, petsc_options=petsc_options or {}) for _ in weights]
         self._volumes = self._blocks[0].volumes
         self._costs = np.where(_on_borders(domain), _BORDER_COST, 1.0) if prior.anatomy else 1.0
@@ -48,6 +50,14 @@ class MeshRegulariser:
         return self._thresholds[0]
 
     def __call__(self, f: np.ndarray, held: np.ndarray | None = None) -> MeshRegulariser:
+        return self._linearised(self._chosen, f, held)
+
+    def convex(self, f: np.ndarray, held: np.ndarray | None = None) -> MeshRegulariser:
+        """The same with total variation, from whose image a prior that is not convex can safely start."""
+        return self._linearised(TotalVariation(), f, held)
+
+    def _linearised(self, prior: Prior, f: np.ndarray, held: np.ndarray | None) -> MeshRegulariser:
+        self.prior = prior
         gradients = self._gradient_sizes(f)
         thresholds = [self._threshold(t) for t in gradients]
         # A field that is still flat has no scale of its own.
@@ -70,6 +80,9 @@ class MeshRegulariser:
 
     def multiply(self, f: np.ndarray) -> np.ndarray:
         return self._by_block([block.multiply for block in self._blocks], f)
+
+    def own_block(self) -> sparse.csr_matrix:
+        return sparse.block_diag([block.own_block() for block in self._blocks], format="csr")
 
     def factor(self) -> Operator:
         factors = [block.factor() for block in self._blocks]

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..backend import PETSc, applied, cholesky_options, configured_solver, fd
 from ..geometry.domain import Domain, lumped
@@ -76,6 +77,10 @@ class Stiffness:
         if self._shifted_solver is None:
             self._shifted_solver = configured_solver(self._shifted, self._options)
         return lambda p: applied(self._shifted_solver.solve, *self._vectors, p) / self._scale
+
+    def own_block(self) -> sparse.csr_matrix:
+        offsets, columns, values = self._matrix.getDiagonalBlock().getValuesCSR()
+        return sparse.csr_matrix((self._scale * values, columns, offsets), shape=(self.domain.size,) * 2)
 
     def factor(self) -> Operator:
         """``L``: the weighted gradient on each cell, and then the root of the added diagonal."""

@@ -27,6 +27,9 @@ class PriorMatrix(Protocol):
 
     def multiply(self, f: np.ndarray) -> np.ndarray: ...
 
+    def own_block(self) -> Any:
+        """The entries of ``M`` between this rank's own parameters, as a SciPy matrix."""
+
     def factor(self) -> Operator:
         """A rectangular ``L`` with ``L^T L = M``."""
 
@@ -44,6 +47,7 @@ class InnerResult:
     solution: np.ndarray
     iterations: int
     details: dict[str, Any] = field(default_factory=dict)  # for the history
+    unfinished: bool = False  # a later solve, with more iterations, would fit better
 
 
 class InnerSolver(Protocol):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .bidiagonalisation import Bidiagonalisation
@@ -41,10 +43,19 @@ class Projection:
         """The damping that gives this residual; 0 if even the undamped residual is larger."""
         if not self._basis or self.residual_norm(0.0) >= residual_norm:
             return 0.0
-        low, high = 1e-12 * self.singular_values[-1] ** 2, 1e12 * self.singular_values[0] ** 2
+        return self._damping_where(self.residual_norm, residual_norm, 1e12)
+
+    def damping_for_energy(self, energy: float) -> float:
+        """The least damping at which ``damping f^T M f`` reaches ``energy``, or a large one if none does."""
+        if not self._basis or energy <= 0:
+            return 0.0
+        return self._damping_where(lambda damping: damping * self.prior_norm(damping) ** 2, energy, 1.0)
+
+    def _damping_where(self, rising: Callable[[float], float], value: float, largest: float) -> float:
+        low, high = 1e-12 * self.singular_values[-1] ** 2, largest * self.singular_values[0] ** 2
         for _ in range(50):
             middle = np.sqrt(low) * np.sqrt(high)
-            low, high = (middle, high) if self.residual_norm(middle) < residual_norm else (low, middle)
+            low, high = (middle, high) if rising(middle) < value else (low, middle)
         return float(low)
 
     def _spectrum(self, damping: float) -> np.ndarray:

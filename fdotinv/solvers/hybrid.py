@@ -1,0 +1,100 @@
+"""The default inner solve: iterate while the fit improves, then choose the damping on the projected problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .inner import InnerResult, PriorMatrix
+from .krylov import KrylovResult
+from .mlsqr import mlsqr
+from .operators import Operator
+from .projection import Projection
+from .stopping import Discrepancy, NormalResidual, Stagnation, Stop
+
+_OVERFITTED = 0.7  # of the target: further iterations would be damped away
+_LOOSEST = 1.4  # the most residual, over the noise seen, that guarding against the mesh's error may leave
+_FREEDOM = 1.5  # degrees of freedom for each Ritz value, because the prior was itself fitted to the data
+_FIRST_CAP, _LAST_CAP = 30, 400
+
+
+def noise_seen(projection: Projection, count: int) -> float:
+    """The norm of the noise in ``count`` readings, from the minimum of generalised cross-validation."""
+    squares = projection.singular_values**2
+    if not len(squares):
+        return projection.residual_norm(0.0)
+    dampings = _dampings(projection, 57)
+    spare = np.maximum(count - _FREEDOM * (squares / (squares + dampings[:, None])).sum(axis=1), 1e-9)
+    residuals = np.array([projection.residual_norm(damping) for damping in dampings])
+    best = np.argmin(residuals / spare)
+    return float(residuals[best] * np.sqrt(count / spare[best]))
+
+
+@dataclass
+class Hybrid:
+    """Aims at the target, or at ``eta`` times the noise that the readings show if that is more.
+
+    Attributes:
+        count: The number of readings.
+        least_energy: A floor under ``damping f^T M f``. The error of a mesh is not noise: much of it can be
+            fitted, by shrinking each inclusion to a spike, and this is the prior's pull against that.
+        max_iterations: By default the cap rises whenever it is what keeps the residual from falling.
+        l_curve: That of the latest solve.
+    """
+
+    count: int
+    eta: float
+    algorithm: Callable[..., KrylovResult] = mlsqr
+    least_energy: float = 0.0
+    max_iterations: int | None = None
+    stagnation: Stagnation = field(default_factory=lambda: Stagnation(0.01, 4))
+    cap: int = _FIRST_CAP
+    l_curve: dict[str, Any] = field(default_factory=dict, init=False)
+    _earlier_noise: float = field(default=np.inf, init=False)
+
+    def __call__(
+        self, operator: Operator, data: np.ndarray, matrix: PriorMatrix, current: np.ndarray, target: float
+    ) -> InnerResult:
+        stop: list[Stop] = [Discrepancy(target, eta=_OVERFITTED), self.stagnation, NormalResidual(1e-9)]
+        run = self.algorithm(
+            operator,
+            data,
+            priorconditioner=matrix.solve,
+            stop=stop,
+            max_iterations=self.max_iterations or self.cap,
+            keep_basis=True,
+        )
+        projection, norms = run.projection, run.residual_norms
+        assert projection is not None
+        noise = noise_seen(projection, self.count)
+        aim = max(target, self.eta * noise)
+        guard = min(
+            projection.damping_for_energy(self.least_energy), projection.damping_for(_LOOSEST * noise)
+        )
+        damping = max(projection.damping_for(aim), guard)
+
+        still_falling = run.reason == "max_iterations" and norms[-1] < 0.9 * norms[2 * len(norms) // 3]
+        capped = still_falling and norms[-1] > target and self.max_iterations is None and self.cap < _LAST_CAP
+        if capped and noise > 0.75 * self._earlier_noise:
+            self.cap = min(_LAST_CAP, 3 * self.cap // 2)
+        self._earlier_noise = noise
+        self.l_curve = _l_curve(projection, damping, norms[0]) if run.iterations else {}
+        details = {"inner_stop": run.reason, "damping": damping, "noise": noise}
+        return InnerResult(projection.solution(damping), run.iterations, details, unfinished=capped)
+
+
+def _dampings(projection: Projection, count: int) -> np.ndarray:
+    largest, smallest = projection.singular_values[[0, -1]] ** 2
+    return np.geomspace(10 * largest, max(1e-3 * smallest, 1e-24 * largest), count)
+
+
+def _l_curve(projection: Projection, chosen: float, data_norm: float) -> dict[str, Any]:
+    dampings = sorted([*_dampings(projection, 30), chosen], reverse=True)
+    return {
+        "misfit": [projection.residual_norm(damping) / data_norm for damping in dampings],
+        "penalty": [projection.prior_norm(damping) ** 2 for damping in dampings],
+        "chosen": dampings.index(chosen),
+    }
