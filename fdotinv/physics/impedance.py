@@ -42,6 +42,7 @@ class Impedance(Model):
     modality = "eit"
     quantities = (Quantity("conductivity", "S/m", logarithmic=True),)
     weight_floor = 0.1
+    why_unusable = "they are missing from the reference"
 
     def __init__(
         self,

@@ -24,7 +24,9 @@ def moments(electrodes, arrays):
 
 def test_on_a_conforming_mesh_positions_and_tags_agree():
     facets = DISC.boundary_facets
-    distances = np.linalg.norm(DISC.points[facets].mean(axis=1)[:, None] - rings(100, 8, start_angle=90), axis=2)
+    distances = np.linalg.norm(
+        DISC.points[facets].mean(axis=1)[:, None] - rings(100, 8, start_angle=90), axis=2
+    )
     tags = np.where(distances.min(axis=1) < 15, distances.argmin(axis=1) + 11, 1)
     tagged = checked_mesh(DISC.points, DISC.cells, tagged_facets=facets, facet_tags=tags)
     by_tag = Electrodes(tags=range(11, 19)).shares_on(tagged).toarray()
