@@ -50,66 +50,66 @@ def true_field(name: str, points: np.ndarray) -> np.ndarray:
     return np.array([BACKGROUND[name][0], *(ball[2] for ball in BALLS[name])])[regions(name, points)]
 
 
-def means(name: str, points: np.ndarray, image: np.ndarray, interpolated: np.ndarray) -> list[dict[str, Any]]:
+def means(name: str, points: np.ndarray, images: dict[str, Any], interpolated: np.ndarray) -> list[dict]:
     rows, labels = [], regions(name, points)
     for number, (*_, value, published) in enumerate([BACKGROUND[name], *BALLS[name]]):
-        recovered, true = image[labels == number].mean(), interpolated[labels == number].mean()
+        true = interpolated[labels == number].mean()
+        ratios = {method: fields[name][labels == number].mean() / true for method, fields in images.items()}
+        errors = {f"{key} (%)": round(100 * (x - 1), 1) for key, x in {**ratios, "slides": published}.items()}
         rows.append(
-            {
-                "field": name,
-                "region": number or "background",
-                "value": value,
-                "interpolated truth": true,
-                "recovered": recovered,
-                "off by (%)": round(100 * (recovered / true - 1), 1),
-                "slides (%)": round(100 * (published - 1), 1),
-            }
+            {"field": name, "region": number or "background", "value": value, "interpolated": true} | errors
         )
     return rows
 
 
-def picture(mesh: Any, truth: dict[str, np.ndarray], images: dict[str, np.ndarray]) -> Any:
+def picture(mesh: Any, images: dict[str, Any]) -> Any:
     from matplotlib import colors, pyplot
 
     x, z = np.meshgrid(np.linspace(-RADIUS, RADIUS, 60), np.linspace(-HEIGHT / 2, HEIGHT / 2, 120))
     plane = interpolation_matrix(mesh, np.column_stack([x.ravel(), np.zeros(x.size), z.ravel()]))
-    figure, axes = pyplot.subplots(2, 2, figsize=(11, 5.5), layout="constrained")
-    for row, name in zip(axes, truth, strict=True):
-        scale = colors.LogNorm(truth[name].min(), truth[name].max())
-        for axis, title, field in zip(row, ("true", "recovered"), (truth, images), strict=True):
-            drawn = axis.pcolormesh(z, x, (plane @ field[name]).reshape(x.shape), norm=scale)
-            axis.set(title=f"{title} {name} at y = 0", aspect="equal")
+    figure, axes = pyplot.subplots(2, len(images), figsize=(5 * len(images), 5.5), layout="constrained")
+    for row, name in zip(axes, BALLS, strict=True):
+        scale = colors.LogNorm(images["truth"][name].min(), images["truth"][name].max())
+        for axis, (title, fields) in zip(row, images.items(), strict=True):
+            drawn = axis.pcolormesh(z, x, (plane @ fields[name]).reshape(x.shape), norm=scale)
+            axis.set(title=f"{name} at y = 0: {title}", aspect="equal")
         figure.colorbar(drawn, ax=row)
     return figure
 
 
 def main() -> None:
     bench = Benchmark.from_command_line(__doc__)
-    make, sizes = (layered_cylinder, (2.0, 2.5)) if bench.quick else (cylinder, (0.426, 0.588))
+    make, sizes = (layered_cylinder, (2.0, 2.5)) if bench.quick else (cylinder, (0.422, 0.58))
     fine, mesh = (make(RADIUS, HEIGHT, size) for size in sizes)
     transfer = interpolation_matrix(fine, mesh.points)
     truth = {name: true_field(name, fine.points) for name in BALLS}
     energy = fi.Photoacoustic(fine, illuminations=LIGHTS).predict(truth).reshape(len(LIGHTS), -1) @ transfer.T
     energy *= 1 + NOISE * np.random.default_rng(0).standard_normal(energy.shape)
 
-    began = time.process_time()
     model = fi.Photoacoustic(mesh, illuminations=LIGHTS)
-    result = fi.reconstruct(model, energy, noise=NOISE, max_steps=2 if bench.quick else None)
-    run = {
-        "data vertices": len(fine.points),
-        "vertices": len(mesh.points),
-        "readings": model.count,
-        "linearisations": len(result.history),
-        "iterations": [step["iterations"] for step in result.history],
-        "misfit": result.misfit,
-        "converged": result.converged,
-        "CPU seconds": time.process_time() - began,
-    }
+    runs, images, result = [], {}, None
+    # Perona-Malik is the slides' prior. It is not convex, so it goes on from the default's image.
+    for method, prior in (("default", None), ("then Perona-Malik", fi.PeronaMalik())):
+        began, earlier = time.process_time(), len(result.history) if result else 0
+        steps = 1 if bench.quick else None
+        result = fi.reconstruct(model, energy, noise=NOISE, prior=prior, start=result, max_steps=steps)
+        images[method] = result.values
+        runs.append(
+            {
+                "method": method,
+                "data vertices": len(fine.points),
+                "vertices": len(mesh.points),
+                "iterations": [step["iterations"] for step in result.history[earlier:]],
+                "misfit": result.misfit,
+                "converged": result.converged,
+                "CPU seconds": time.process_time() - began,
+            }
+        )
     truth = {name: transfer @ values for name, values in truth.items()}
-    rows = [row for name in BALLS for row in means(name, mesh.points, result.values[name], truth[name])]
-    bench.table("qpat_cylinder", rows, title="Photoacoustic cylinder: mean values")
-    bench.table("qpat_cylinder_run", [run], title="Photoacoustic cylinder: the run")
-    bench.figure("qpat_cylinder", picture(mesh, truth, result.values))
+    rows = [row for name in BALLS for row in means(name, mesh.points, images, truth[name])]
+    bench.table("qpat_cylinder", rows, title="Photoacoustic cylinder: errors of the mean values")
+    bench.table("qpat_cylinder_runs", runs, title="Photoacoustic cylinder: the runs")
+    bench.figure("qpat_cylinder", picture(mesh, {"truth": truth, **images}))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The resistivity problem of Ascher, Haber and Huang (2006, experiment 3), as a user's own PDE.
 
 div(grad(u) / m) = q on the square [-1, 1]^2, and u is read at every vertex with 1% noise. The paper shows its
-first model only as a picture, so this one is ours, with jumps and smooth parts as there. The ring is the paper's.
+first model only as a picture, so this one is ours, with jumps and smooth parts as there. The ring is theirs.
 """
 
 from __future__ import annotations
@@ -52,7 +52,7 @@ def experiment(name: str, truth: Field, cells: int, beta: float, paper: float, a
     noise = fi.Noise(absolute=deviation, model_error=0)
     runs = {"default": (model, {})}
     for weight in (beta, beta / 10):
-        # The paper penalises m itself. We read its misfit as an integral; ours is a sum in units of the noise.
+        # The paper penalises m itself. We read its misfit as an integral; ours is a sum over the noise.
         damped = {"method": "penalised", "beta": weight / (2 / cells * deviation) ** 2, "prior": fi.Huber()}
         runs[f"Huber, beta {weight:g}"] = (model_on(cells, positive=False), {**damped, "bounds": (0.1, None)})
     rows, true = [], truth(arrays.points)

@@ -32,7 +32,7 @@ _Samples = tuple[np.ndarray | None, np.ndarray]
 
 
 def load_energy(table: Section, arrays: MeshArrays, names: Sequence[str]) -> Resampled:
-    """For each illumination of these ``names``, a row of the energy at the vertices, as the files state it."""
+    """For each of these ``names``, a row of the energy at the vertices, in the files' units."""
     written = table.value("file")
     if isinstance(written, list):
         if len(written) != len(names) or not all(isinstance(name, str) for name in written):
@@ -48,7 +48,7 @@ def load_energy(table: Section, arrays: MeshArrays, names: Sequence[str]) -> Res
             raise table.error("file", f"the energy of {quoted(name)} is missing, zero or mostly negative.")
         if len(present) < _COVERED * len(row):
             table.case.warn(
-                f"The energy of {quoted(name)} covers only {len(present) / len(row):.0%} of the mesh's vertices. "
+                f"The energy of {quoted(name)} covers only {len(present) / len(row):.0%} of the mesh. "
                 "Elsewhere the image is a guess. If it should cover all, check units and origin."
             )
     return Resampled(values, float(np.mean([part.noise_factor for part in parts])))
@@ -82,7 +82,7 @@ def _at_vertices(table: Section, path: Path, arrays: MeshArrays, names: list[str
         raise InputError(f"{path}: {error}") from None
     if len(points) < _COARSE * np.isfinite(result.values[0]).sum():
         table.case.warn(
-            f"The mesh is finer than the {len(points):,} points of {path.name}, so their noise cannot be told "
+            f"The mesh is finer than the {len(points):,} points of {path.name}, so noise cannot be told "
             "from the image. State the noise, or use a mesh of no more vertices than that."
         )
     return result
@@ -126,8 +126,8 @@ def _from_arrays(table: Section, path: Path, arrays: MeshArrays, names: list[str
         values = _illuminations_first(path, values[0], len(names))
     if values.ndim != 1 + axes:
         raise InputError(
-            f"{path}: an illumination's values have shape {values.shape[1:]}, but need {axes} axes. For voxels, "
-            "and only for them, give voxel and origin under [data]."
+            f"{path}: an illumination's values have shape {values.shape[1:]}, but need {axes} axes. "
+            "For voxels, and only for them, give voxel and origin under [data]."
         )
     if axes == 1:
         if points is not None and (points.ndim != 2 or len(points) != values.shape[1]):

@@ -60,7 +60,7 @@ def _experiment(case: Case) -> tuple[MeshArrays, list[Illumination], float]:
     tables = case.tables("illumination")
     if not 2 <= len(tables) <= MAX_ILLUMINATIONS:
         raise InputError(
-            f"{case.path}: there must be 2 to {MAX_ILLUMINATIONS} [[illumination]] tables, not {len(tables)}. "
+            f"{case.path}: give 2 to {MAX_ILLUMINATIONS} [[illumination]] tables, not {len(tables)}. "
             "One illumination cannot tell kappa from mua."
         )
     index = case["optics"].number("refractive_index", 1.0, minimum=1)

@@ -67,7 +67,7 @@ def _fit_matrix(arrays: MeshArrays, points: np.ndarray) -> tuple[sparse.csr_matr
     to_scale = 1 / _SCALE < extent / arrays.diameter < _SCALE and gap < arrays.diameter / _SCALE
     if not to_scale or len(covered) < _LEAST_COVERED * arrays.used.sum():
         raise InputError(
-            f"The values lie at points {gap:.3g} mm apart in a region {extent:.3g} mm across, which do not suit "
+            f"The points, {gap:.3g} mm apart in a region {extent:.3g} mm across, do not suit "
             f"the mesh, {arrays.diameter:.3g} mm across. Check units and origin."
         )
     count = min(int(np.clip(2 * len(points) / len(covered), fewest, _MOST_NEIGHBOURS)), len(points))

@@ -62,11 +62,11 @@ class Tangent:
     def __init__(self, equation: Equation) -> None:
         self._free, self._space = equation.free, equation.vectors
         self._matrix = matrix = fd.assemble(equation.tangent_form, bcs=equation.bcs, mat_type="aij").petscmat
-        self._vectors = matrix.createVecs()
+        self._right, self._left = matrix.createVecs()
         ones, diagonal = np.ones(len(self._free)), matrix.getDiagonal()
         least = _ROUND_OFF * diagonal.norm()
         self.floating = equation.state.ufl_shape == () and all(
-            self._space.norm(applied(product, *self._vectors, ones)) < least
+            self._space.norm(applied(product, self._right, self._left, ones)) < least
             for product in (matrix.mult, matrix.multTranspose)
         )
         if self.floating:
@@ -82,7 +82,7 @@ class Tangent:
         if self.floating:
             load -= self._mean * self._space.total(load.sum())
         solution = applied(
-            self._solver.solveTranspose if transposed else self._solver.solve, *self._vectors, load
+            self._solver.solveTranspose if transposed else self._solver.solve, self._right, self._left, load
         )
         if self._solver.getConvergedReason() < 0 or not np.isfinite(self._space.norm(solution)):
             raise np.linalg.LinAlgError(

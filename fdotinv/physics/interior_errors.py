@@ -64,15 +64,15 @@ def _roughness(domain: Domain, signals: np.ndarray, shapes: np.ndarray) -> tuple
     squared = PETSc.Mat().createAIJ(
         laplacian.getSizes(), csr=(offsets, columns, entries**2), comm=laplacian.comm
     )
-    vectors = laplacian.createVecs()
-    norms = applied(squared.mult, *vectors, np.ones(domain.size))
-    samples = [applied(laplacian.mult, *vectors, signal) / np.sqrt(norms) for signal in signals]
-    variances = [[applied(squared.mult, *vectors, row) / norms for row in shape] for shape in shapes]
+    right, left = laplacian.createVecs()
+    norms = applied(squared.mult, right, left, np.ones(domain.size))
+    samples = [applied(laplacian.mult, right, left, signal) / np.sqrt(norms) for signal in signals]
+    variances = [[applied(squared.mult, right, left, row) / norms for row in shape] for shape in shapes]
     return np.ravel(samples), np.reshape(variances, (len(shapes), -1))
 
 
 def _components(squares: np.ndarray, shapes: np.ndarray, space: Space) -> np.ndarray:
-    """The factors, none negative, by which the rows of ``shapes`` add up to the variances behind ``squares``."""
+    """The factors, none negative, by which the rows of ``shapes`` add up to the mean of ``squares``."""
     count, total = space.size(squares), space.total(squares.sum())
     factors = np.zeros(len(shapes))
     if not total:

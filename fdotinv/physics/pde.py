@@ -139,7 +139,7 @@ class PDEModel(Model):
             self._solve(self._guess)
         except np.linalg.LinAlgError as error:
             raise InputError(
-                f"The equation cannot be solved for the unknowns' guess. {error} Check the guess, the boundary "
+                f"The equation cannot be solved for the guess. {error} Check the guess, the boundary "
                 "conditions and, for a nonlinear equation, 'initial'."
             ) from None
         return self._guess.copy(), NO_NUISANCE

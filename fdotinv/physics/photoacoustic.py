@@ -19,13 +19,13 @@ from .interior_errors import reading_errors
 from .model import NO_NUISANCE, Model, Quantity
 
 _SOFT_TISSUE = (0.01, 0.3)  # mua and kappa
-_NOISE_FITTED = 0.5  # readings a vertex
+_NOISE_FITTED = 0.75  # readings a vertex
 
 
 class Photoacoustic(Model):
     """The map from ``mua`` (1/mm) and ``kappa`` (mm) to the absorbed energy density ``mua * fluence``.
 
-    The fluence obeys ``-div(kappa grad u) + mua u = 0``, with ``u + 2 A kappa du/dn = 4 flux`` on the surface.
+    Fluence obeys ``-div(kappa grad u) + mua u = 0``, and on the surface ``u + 2 A kappa du/dn = 4 flux``.
     The readings are the energy at each vertex, in the mesh file's order, for one illumination after another.
 
     Args:
@@ -37,7 +37,11 @@ class Photoacoustic(Model):
 
     modality = "qpat"
     interior = True
-    quantities = (Quantity("mua", "1/mm", logarithmic=True), Quantity("kappa", "mm", logarithmic=True))
+    quantities = (
+        Quantity("mua", "1/mm", logarithmic=True),
+        # The readings respond far less to kappa, so an equal prior would flatten it before mua gave way.
+        Quantity("kappa", "mm", logarithmic=True, prior_weight=0.25),
+    )
 
     def __init__(
         self, mesh: Any, *, illuminations: Sequence[Illumination], refractive_index: float = 1.0
@@ -65,6 +69,7 @@ class Photoacoustic(Model):
         )
         residual = fd.action(self._form, self._fluence)
         self._derivatives = [fd.derivative(residual, field) for field in (self._mua, self._kappa)]
+        self._assembled: list[list[Any]] = [[None, None] for _ in illuminations]
         self._solved: tuple[np.ndarray, FieldSolver, np.ndarray] | None = None
 
     def readings_from(self, points: Any, energy: Any) -> np.ndarray:
@@ -85,17 +90,20 @@ class Photoacoustic(Model):
         solver, fluences = self._solve(parameters)
         mua = parameters[: self.domain.size].copy()
         # With the derivatives of the residual assembled, a product needs one block solve and no form.
-        blocks = []
-        for fluence in fluences:
+        for fluence, row in zip(fluences, self._assembled, strict=True):
             self._fluence.dat.data_wo[:] = fluence
-            blocks.append([fd.assemble(form, mat_type="aij").petscmat for form in self._derivatives])
-        vectors = solver.matrix.createVecs()
+            row[:] = [
+                fd.assemble(form, tensor=old, mat_type="aij")
+                for form, old in zip(self._derivatives, row, strict=True)
+            ]
+        blocks = [[matrix.petscmat for matrix in row] for row in self._assembled]
+        right, left = solver.matrix.createVecs()
 
         def matvec(direction: np.ndarray) -> np.ndarray:
             parts = np.split(direction, 2)
             loads = [
-                sum(applied(matrix.mult, *vectors, part) for matrix, part in zip(row, parts, strict=True))
-                for row in blocks
+                applied(by_mua.mult, right, left, parts[0]) + applied(by_kappa.mult, right, left, parts[1])
+                for by_mua, by_kappa in blocks
             ]
             return (parts[0] * fluences - mua * solver.solve(np.transpose(loads)).T).ravel()
 
@@ -103,7 +111,7 @@ class Photoacoustic(Model):
             readings = readings.reshape(fluences.shape)
             gradient = np.stack([np.einsum("kn,kn->n", fluences, readings), np.zeros_like(mua)])
             for row, adjoint in zip(blocks, solver.solve((mua * readings).T).T, strict=True):
-                gradient -= [applied(matrix.multTranspose, *vectors, adjoint) for matrix in row]
+                gradient -= [applied(matrix.multTranspose, right, left, adjoint) for matrix in row]
             return gradient.ravel()
 
         shape, space = (fluences.size, len(parameters)), self.domain.vectors

@@ -41,7 +41,8 @@ def nifti(path, values):
 
 def case_in(folder, data="", lights=LIGHTS, mesh=MESH, units="mm"):
     write_vtu(folder / "mesh.vtu", mesh, {})
-    text = f'modality = "qpat"\n[mesh]\nfile = "mesh.vtu"\nunits = "{units}"\n{lights}{data and "[data]"}\n{data}'
+    text = f'modality = "qpat"\n[mesh]\nfile = "mesh.vtu"\nunits = "{units}"\n{lights}'
+    text += data and f"[data]\n{data}"
     (folder / "case.toml").write_text(text)
     return read_case(folder / "case.toml")
 

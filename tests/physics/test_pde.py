@@ -57,7 +57,7 @@ def test_experiments_that_differ_in_a_constant_do_not_share_it():
 
 
 def test_a_nonlinear_equation_has_its_closed_form_and_right_derivatives():
-    """With ``-div(exp(u) grad u) = 0``, ``exp(u)`` is linear in x. The flux depends on the unknown directly."""
+    """With ``-div(exp(u) grad u) = 0``, ``exp(u)`` is linear in x. The flux holds the unknown itself."""
     space = square(16)
     model = fi.PDEModel(
         space,
