@@ -12,15 +12,13 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the threads are counted out)
 import threadpoolctl
 
+from . import threads
 from .errors import InputError
-
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_threads_chosen_by_user = any(name in os.environ for name in _THREAD_VARIABLES)
 
 
 def _import_firedrake() -> Any:
     os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
-    unset = [name for name in _THREAD_VARIABLES if name not in os.environ]
+    unset = [name for name in threads.VARIABLES if name not in os.environ]
     os.environ.update(dict.fromkeys(unset, "1"))  # Firedrake warns otherwise
     try:
         import firedrake
@@ -40,8 +38,8 @@ def _import_firedrake() -> Any:
 fd = _import_firedrake()
 PETSc = fd.PETSc
 
-if fd.COMM_WORLD.size > 1 and not _threads_chosen_by_user:
-    threadpoolctl.threadpool_limits(1)
+if fd.COMM_WORLD.size > 1:
+    threadpoolctl.threadpool_limits(threads.count())
 
 _prefixes = itertools.count()
 

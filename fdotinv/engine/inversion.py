@@ -29,6 +29,7 @@ def regulariser_for(model: Model, options: Options) -> MeshRegulariser:
         options.prior,
         weights=[quantity.prior_weight for quantity in model.quantities],
         fixed=model.fixed,
+        costs=model.prior_costs(),
         exact=options.priorconditioner == "exact",
         petsc_options=options.petsc_options,
     )

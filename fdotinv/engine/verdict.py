@@ -37,14 +37,14 @@ def _unfinished(inversion: Inversion, step: Step) -> str | None:
 
 def _poor_fit(inversion: Inversion, step: Step, misfit: float) -> str | None:
     target, level = inversion.target, inversion.weighting.level
-    if inversion.noise is not None and target is not None:
+    if (inversion.noise is not None or inversion.model.interior) and target is not None:
         seen = step.details.get("noise", float("inf"))
         allowed = max(target, step.target) if seen <= _MESH_ROOM * target else target
         if not step.residual <= _REACHED * allowed:
             return (
-                f"The noise level was not reached: the misfit is {misfit:.3g} for a stated noise of {level:.3g}. "
-                "The readings are noisier than stated, or the model or its mesh does not match them. "
-                "Leave the noise out to have it estimated."
+                f"The noise level was not reached: the misfit is {misfit:.3g} for a noise of {level:.3g}. "
+                "The readings are noisier than that, or the model or its mesh does not match them."
+                + ("" if inversion.noise is None else " Leave the noise out to have it estimated.")
             )
     if not misfit <= _HOPELESS:
         return (

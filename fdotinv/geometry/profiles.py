@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import MeshArrays
-from .surface import SurfacePoints
+from .surface import SurfacePoints, distances
 
 _REACH = 5.0  # standard deviations
 _FINEST = 32  # quadrature points along a facet's edge; a narrower profile is a point
@@ -18,7 +18,7 @@ def surface_profiles(arrays: MeshArrays, placed: SurfacePoints, widths: np.ndarr
     """A row for each optode: the surface integrals of its Gaussian, which sum to 1, against each hat."""
     facets = arrays.boundary_facets
     corners = arrays.points[facets]
-    centres = corners.mean(axis=1)
+    centres = np.asfortranarray(corners.mean(axis=1))
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     edges = corners[:, 1:] - corners[:, :1]
     areas = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2)))
@@ -30,10 +30,10 @@ def surface_profiles(arrays: MeshArrays, placed: SurfacePoints, widths: np.ndarr
             columns.append(facets[facet])
             values.append(weights)
             continue
-        near = np.flatnonzero(((centres - point) ** 2).sum(axis=1) < (_REACH * width + radii) ** 2)
+        near = np.flatnonzero(distances(centres, point) < _REACH * width + radii)
         divisions = int(np.clip(np.ceil(3 * radii[near].max() / width), 2, 2 * _FINEST))
         hats, rule = facet_quadrature(arrays.dimension, divisions)
-        squares = ((hats @ (corners[near] - point)) ** 2).sum(axis=2)
+        squares = sum((axis @ hats.T) ** 2 for axis in (corners[near] - point).transpose(2, 0, 1))
         integrals = (np.exp(-squares / (2 * width**2)) * rule * areas[near, None]) @ hats
         columns.append(facets[near].ravel())
         values.append(integrals.ravel() / integrals.sum())

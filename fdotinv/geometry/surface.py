@@ -21,13 +21,17 @@ class SurfacePoints:
     normals: np.ndarray
 
 
+def distances(points: np.ndarray, point: np.ndarray) -> np.ndarray:
+    return np.sqrt(sum((axis - coordinate) ** 2 for axis, coordinate in zip(points.T, point, strict=True)))
+
+
 def nearest_on_surface(arrays: MeshArrays, points: np.ndarray) -> SurfacePoints:
     corners = arrays.points[arrays.boundary_facets]
-    centres = corners.mean(axis=1)
+    centres = np.asfortranarray(corners.mean(axis=1))
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     owners, candidates = [], []
     for index, point in enumerate(points):
-        away = np.sqrt(((centres - point) ** 2).sum(axis=1))
+        away = distances(centres, point)
         candidates.append(np.flatnonzero(away - radii <= away.min()))
         owners.append(np.full(len(candidates[-1]), index))
     owner, facet = np.concatenate(owners), np.concatenate(candidates)

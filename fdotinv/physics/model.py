@@ -72,6 +72,10 @@ class Model:
         """The same experiment on another mesh of the body, for methods that use several."""
         raise InputError(f"{type(self).__name__} cannot be built on another mesh, so 'levels' must be 1.")
 
+    def prior_costs(self) -> np.ndarray | float:
+        """The prior's weight on each of this rank's own cells, in the order of ``domain.cell_space``."""
+        return 1.0
+
     def noise_scale(self, data: np.ndarray) -> np.ndarray:
         """What a relative noise level is a fraction of, for each of this rank's readings."""
         return np.abs(data)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from ..threads import in_shares
 
 _ROWS = 1024  # of a block, so that its temporary stays in the cache
 _PEAK = 2.0**40  # fields span many orders of magnitude; this keeps their products from underflowing
@@ -21,17 +24,25 @@ class FieldProducts:
     def table(self, density: np.ndarray) -> np.ndarray:
         """This rank's share of the sum of ``density * left[:, s] * right[:, d]``, by ``s`` and ``d``."""
         density, scale = _scaled(density, self.left.dtype, peak=1.0)
-        table = np.zeros((self.left.shape[1], self.right.shape[1]))
-        for rows in self._blocks:
-            table += (self.left[rows] * density[rows, None]).T @ self.right[rows]
-        return table * (scale * self._scale)
+
+        def add_up(blocks: Sequence[slice]) -> np.ndarray:
+            table = np.zeros((self.left.shape[1], self.right.shape[1]))
+            for rows in blocks:
+                table += (self.left[rows] * density[rows, None]).T @ self.right[rows]
+            return table
+
+        return np.sum(in_shares(add_up, self._blocks), axis=0) * (scale * self._scale)
 
     def density(self, table: np.ndarray) -> np.ndarray:
         """The transpose of ``table``."""
         table, scale = _scaled(table, self.left.dtype, peak=1.0)
         density = np.empty(len(self.left))
-        for rows in self._blocks:
-            density[rows] = np.einsum("ij,ij->i", self.left[rows] @ table, self.right[rows])
+
+        def fill(blocks: Sequence[slice]) -> None:
+            for rows in blocks:
+                density[rows] = np.einsum("ij,ij->i", self.left[rows] @ table, self.right[rows])
+
+        in_shares(fill, self._blocks)
         return density * (scale * self._scale)
 
 

@@ -24,6 +24,7 @@ class MeshRegulariser:
 
     Args:
         weights: One for each field.
+        costs: A weight for each cell.
         fixed: A mask of the parameters on which ``solve`` gives exactly zero.
     """
 
@@ -34,6 +35,7 @@ class MeshRegulariser:
         *,
         weights: Sequence[float] = (1.0,),
         fixed: np.ndarray | None = None,
+        costs: np.ndarray | float = 1.0,
         exact: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
@@ -41,7 +43,7 @@ class MeshRegulariser:
         self._chosen = prior
         self._blocks = [Stiffness(domain, exact=exact, petsc_options=petsc_options or {}) for _ in weights]
         self._volumes = self._blocks[0].volumes
-        self._costs = np.where(_on_borders(domain), _BORDER_COST, 1.0) if prior.anatomy else 1.0
+        self._costs = costs * np.where(_on_borders(domain), _BORDER_COST, 1.0) if prior.anatomy else costs
         self._thresholds = [1.0] * len(weights)
         self._measured: tuple[np.ndarray | None, list[np.ndarray]] = (None, [])
 
