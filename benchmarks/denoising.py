@@ -64,6 +64,9 @@ def thresholds(problems):
         cells, threshold = problem.square.cells, problem.square.published_threshold(result)
         ratio = rows[-1]["threshold"] / threshold if rows else None
         found = {"threshold": threshold, "published": PUBLISHED[cells], "fall": ratio}
+        found["first change below 1%"] = next(
+            step["step"] for step in result.history if step["change"] <= 0.01
+        )
         rows.append({"mesh width": f"1/{cells}", **found, **row})
     return rows
 

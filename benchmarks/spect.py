@@ -8,6 +8,7 @@ from squares import Square, measured
 
 import fdotinv as fi
 
+MESH_ERROR = 0.01  # stated in place of no noise, since the data come from a finer mesh
 PRIORS = {
     "Least squares": fi.Tikhonov(),
     "Huber, adaptive": fi.Huber(),
@@ -53,8 +54,8 @@ def main():
     rows, pictures = [], []
     for level in (0.1,) if bench.quick else (0.0, 0.1):
         data = clean + level * typical * np.random.default_rng(0).standard_normal(len(clean))
-        stated = fi.Noise(absolute=level * typical) if level else None
-        uniform = fi.Noise(absolute=max(level, 0.01) * typical, model_error=0.0)
+        deviation = max(level, MESH_ERROR) * typical
+        stated, uniform = fi.Noise(absolute=deviation), fi.Noise(absolute=deviation, model_error=0.0)
         back = matrix.T @ data
         pictures.append({f"Truth; {level:.0%} noise": truth, "Back-projection": back / back.max()})
         for name, prior in PRIORS.items():

@@ -32,7 +32,7 @@ def steps(inversion: Inversion) -> Iterator[Step]:
             taken.append({"iterations": step.iterations, **step.details})
         below = (coarse, level.weighted.parameters(step.solution))
         # A mesh too coarse for the noise level drives beta down, which says nothing of the next one's.
-        beta = step.details["beta"] if step.residual <= _REACHED * step.target else options.beta
+        beta = step.details["beta"] if step.residual <= _REACHED * (level.target or 0.0) else options.beta
         records.append(
             {
                 "vertices": len(coarse.arrays.points),
@@ -54,7 +54,7 @@ def _steps_from(
         start = inversion.weighted.deviation(transferred(below[1], below[0], model.domain))
         start = np.clip(start, *inversion.bounds)
         inversion.start = start if model.fixed is None else np.where(model.fixed, inversion.start, start)
-        inversion.warm = True
+        inversion.warm = not options.prior.convex  # its convex first steps were taken on the coarsest mesh
     inner = Penalised(beta, options.beta is None, options.max_iterations or Penalised.max_iterations)
     return inversion.outer_steps(inner, beta=options.beta)
 
@@ -69,4 +69,7 @@ def _on(fine: Inversion, domain: Domain) -> Inversion:
             model.forward(transferred(background, fine.model.domain, domain), fine.nuisance)
         )
         readings += fine.model.scatter_data(coarse) - fine.model.forward(background, fine.nuisance)
-    return Inversion(model, model.scatter_data(fine.model.gather_data(readings)), fine.noise, fine.options)
+    level = Inversion(model, model.scatter_data(fine.model.gather_data(readings)), fine.noise, fine.options)
+    if level.target is None and fine.weighting.noise_norm is not None:
+        level.adopt_noise(fine.weighting.noise_norm)
+    return level

@@ -30,6 +30,7 @@ class Penalised:
     max_iterations: int = 200
     tolerance: float = 0.01
     _energy: float = field(default=0.0, init=False)  # f^T M f of the latest solution
+    _threshold: float = field(default=0.0, init=False)  # of that M
     _probed: tuple[Operator, np.ndarray] | None = field(default=None, init=False)
 
     def __call__(
@@ -69,7 +70,7 @@ class Penalised:
             self._energy = space.dot(solutions[beta], matrix.multiply(solutions[beta]))
         else:
             residual_at(beta := self.beta)
-        self.beta = beta
+        self.beta, self._threshold = beta, matrix.threshold
         return InnerResult(solutions[beta], sum(counts), {"beta": beta, "solves": len(counts)})
 
     def _guess(self, operator: Operator, data: np.ndarray, matrix: PriorMatrix, current: np.ndarray) -> float:
@@ -78,7 +79,9 @@ class Penalised:
             run = mlsqr(operator, data, priorconditioner=matrix.solve, max_iterations=4, keep_basis=True)
             assert run.projection is not None
             return float(run.projection.singular_values[-1] ** 2) if run.iterations else 1.0
-        # M changes its scale as the image forms, most of all after the flat start.
+        if 0.5 * matrix.threshold <= self._threshold <= 2 * matrix.threshold:
+            return self.beta
+        # M has changed its scale, as after the flat start or when another prior takes over.
         energy = operator.parameter_space.dot(current, matrix.multiply(current))
         return self.beta * self._energy / energy if self._energy > 0 and energy > 0 else self.beta
 

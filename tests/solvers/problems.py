@@ -56,10 +56,8 @@ def differences(size):
 class DensePrior:
     """The solvers' ``PriorMatrix`` for a fixed ``M``."""
 
-    threshold = 1.0
-
     def __init__(self, M):
-        self.M = M
+        self.M, self.threshold = M, 1 / M.max()
 
     def solve(self, p):
         return np.linalg.solve(self.M, p)
