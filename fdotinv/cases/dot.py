@@ -119,7 +119,7 @@ def _measurement(case: Case, experiment: _Experiment) -> _Measurement:
             raise InputError(f"{reference.path}: a reference must have one frame. Average them.")
         readings, reference = on_common_pairs(case, readings, reference)
     options = {
-        "gain": table.choice("gain", modulation.GAINS, "common"),
+        "gain": table.choice("gain", modulation.GAINS, "auto"),
         "shot_noise": table.flag("shot_noise", False),
     }
     return _Measurement(readings, _noise(table, experiment, readings), options, reference, optics)

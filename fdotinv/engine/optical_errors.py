@@ -6,6 +6,7 @@ estimate of it, and is far larger between near optodes than between far ones.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,28 +25,42 @@ if TYPE_CHECKING:
     from .inversion import Inversion
 
 _AIMS = (0.2, 0.0, 0.0)  # of the residual, for each linearisation; the first is too rough to fit closely
-_MOST_ITERATIONS = 60
+_MOST_ITERATIONS = 30  # later ones build fine structure that mimics the model's error
 _FREEDOM = 3.0  # readings that an iteration uses up: more than 1, since its direction follows the noise
-_DISTRUST = 0.5
 _PATIENCE = 8
 _LARGEST_LOGARITHM = 2.0  # of an image at which the model is linearised
+_NEAR = 0.7  # of the median distance
+_UNCORRECTED = 0.5  # of the mesh's usual error: the least that is assumed, where no noise is stated
 _FINEST = 2e-4  # noise that is ever assumed
 _UNDERSTATED, _HOPELESS = 1.5, 0.3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ObservedNoise(Noise):
+    """Deviations that serve as weights, with the ``level`` of the errors themselves, which is reported."""
+
+    level: float
 
 
 def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
     """The stated noise, raised to the error that the readings show, and any warning."""
     model: Any = inversion.model
     stated, live = inversion.noise, inversion.live
-    mesh_error = model.mesh_error(inversion.weighted.background)
+    mesh_error = model.quadratic_gap(inversion.weighted.background)
     if stated is not None and stated.model_error is not None:
         return stated, []
     scale, told = model.noise_scale(inversion.measured), np.zeros(model.count)
     if stated is not None:
         told = np.hypot(stated.relative * scale, stated.absolute)
     kinds = np.repeat(np.eye(model.count // len(model.distances)), len(model.distances), axis=1)
-    shapes = np.vstack([kinds * (told if told.all() else scale) ** 2, _by_distance(mesh_error, model.distances)])
-    least = np.maximum(told, _FINEST) ** 2
+    shapes = np.vstack(
+        [kinds * (told if told.all() else scale) ** 2, _by_distance(mesh_error, model.distances)]
+    )
+    usual = np.median(shapes[-1].reshape(len(kinds), -1), axis=1) @ kinds
+    # A near pair also feels an optode's exact place and profile, and its error is one that an image can absorb.
+    nearness = _NEAR * np.median(model.distances) / np.maximum(model.distances, model.domain.arrays.spacing)
+    distrust = shapes[-1] + usual * np.tile(nearness, len(kinds)) ** 6
+    least = np.maximum(told**2 if stated else _UNCORRECTED**2 * usual, _FINEST**2)
 
     plain = WeightedModel(model, live * 1.0, inversion.weighted.background)
     x, nuisance = np.zeros_like(plain.background), inversion.nuisance
@@ -55,27 +70,32 @@ def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
         misfit = inversion.measured - linear.prediction
         if variance is None:  # at first each kind counts alike, however much the image changes it
             variance = np.maximum(_parts(misfit**2, shapes[:-1], live).sum(axis=0), least)
-        distrusted = variance + _DISTRUST**2 * shapes[-1]
+        distrusted = variance + distrust
         data = misfit + linear.jacobian.matvec(x)
         image, squares = _smooth_fit(linear, data, live / np.sqrt(distrusted), matrix, aim)
+        if aim == 0 and linear.nuisance_jacobian is not None:
+            weights = live / np.sqrt(distrusted)
+            gains = Columns(weights[:, None] * linear.nuisance_jacobian, WHOLE)
+            model.offsets.decide(nuisance + gains.fit(weights * (data - linear.jacobian.matvec(image))))
         x = image.clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)
         parts = _parts(squares * distrusted, shapes, live)
         noise = parts[:-1].sum(axis=0)
         variance = np.maximum(noise, least) + parts[-1]
-    # The image can absorb the error of near pairs, so they weigh less than their residuals suggest. The common
-    # factor keeps the residual that is aimed at.
-    distrusted = variance + _DISTRUST**2 * shapes[-1]
-    raised = Noise(absolute=np.sqrt(distrusted * np.mean((variance / distrusted)[live])), model_error=0)
+    # The common factor keeps the residual that is aimed at, whatever the distrust does to the weights.
+    distrusted = variance + distrust
+    deviations = np.sqrt(distrusted * np.mean((variance / distrusted)[live]))
+    level = float(np.sqrt(variance[live].sum()) / WHOLE.norm(scale[live]))
+    raised = ObservedNoise(absolute=deviations, model_error=0, level=level)
     levels = (np.sqrt((kinds * live) @ part / (kinds @ live).clip(1)) for part in (noise, told**2))
     return raised, _warnings(*levels)
 
 
 def _by_distance(errors: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """For each reading, the mean square of the errors of its kind among pairs about as far apart."""
+    """For each reading, the square of its error, or the mean among pairs about as far apart if that is more."""
     order = np.argsort(distances, kind="stable")
     rows = errors.reshape(-1, len(order))[:, order]
-    squares = uniform_filter1d((rows - np.median(rows, axis=1, keepdims=True)) ** 2, 1 + len(order) // 10)
-    return squares.clip(0)[:, np.argsort(order)].ravel()
+    squares = (rows - np.median(rows, axis=1, keepdims=True)) ** 2
+    return np.maximum(squares, uniform_filter1d(squares, 1 + len(order) // 10))[:, np.argsort(order)].ravel()
 
 
 def _smooth_fit(

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..errors import InputError
 from ..geometry.carrying import carried
@@ -25,6 +26,7 @@ from .probe import Probe, source_loads
 from .tissue import Tissue
 
 _COARSEST = 1.8  # cell size over the depth in which light falls by 1/e; beyond it exact quadrature oscillates
+_NEAR = 0.09  # of the body's diameter, from an optode
 _STALE = 0.15  # the change in the optics' logarithms after which the mesh's error is estimated again
 
 
@@ -54,13 +56,15 @@ class DiffuseOptics(Model):
             detectors of the first source, then those of the second, and so on.
         unknowns: ``["mua"]``, ``["musp"]`` or both. By default both, and ``mua`` for continuous light.
         gain: The instrument's gain and phase offset: ``"common"`` fits one of each, ``"optode"`` fits one
-            for each source and detector, and ``"known"`` takes the readings as they are.
+            for each source and detector, and ``"known"`` takes the readings as they are. ``"auto"`` is
+            ``"optode"`` where the optodes prove to differ, and otherwise ``"common"``.
         shot_noise: The noise of a reading's logarithm grows as ``amplitude ** -0.5``. A relative noise is
             then that at the geometric mean of the amplitudes.
         mesh_correction: Estimate the error of the mesh with quadratic elements, and fit its share.
     """
 
     modality = "dot"
+    why_unusable = "the mesh is too coarse for these optics"
 
     def __init__(
         self,
@@ -73,7 +77,7 @@ class DiffuseOptics(Model):
         refractive_index: Any = 1.4,
         pairs: Any = None,
         unknowns: Sequence[str] | None = None,
-        gain: str = "common",
+        gain: str = "auto",
         shot_noise: bool = False,
         mesh_correction: bool = True,
     ) -> None:
@@ -98,9 +102,9 @@ class DiffuseOptics(Model):
         self._solver = HarmonicSolver(medium, frequency, lumping=float(cell > _COARSEST))
         self._kinds = ("log amplitude", "phase") if frequency else ("log amplitude",)
         self.count = len(self._kinds) * len(probe.pairs)
-        self._offsets = Offsets(gain, probe.pairs, (len(sources), len(detectors)), len(self._kinds))
+        self.offsets = Offsets(gain, probe.pairs, (len(sources), len(detectors)), len(self._kinds))
         if mesh_correction:  # unknown until the background is, and it would spoil the fit of that
-            self._offsets.mesh_error = np.zeros(self.count)
+            self.offsets.mesh_error = np.zeros(self.count)
         self._latest: _Light | None = None
         self._corrected_at: np.ndarray | None = None
 
@@ -110,11 +114,11 @@ class DiffuseOptics(Model):
         if self.frequency:
             turning = phase.unwrapped(np.angle(readings), self.distances, self.frequency)
             prediction = np.concatenate([prediction, turning])
-        return prediction + self._offsets.columns[:, : len(nuisance)] @ nuisance
+        return prediction + self.offsets.columns[:, : len(nuisance)] @ nuisance
 
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
         jacobian = self._jacobian.at(*self._stored(parameters))
-        columns = self._offsets.columns[:, : len(nuisance)] if len(nuisance) else None
+        columns = self.offsets.columns[:, : len(nuisance)] if len(nuisance) else None
         return Linearisation(self.forward(parameters, nuisance), jacobian, columns)
 
     def jacobian_columns(self, parameters: np.ndarray) -> Map | None:
@@ -132,12 +136,12 @@ class DiffuseOptics(Model):
     def guess(self, data: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.domain.vectors.total(np.count_nonzero(self._stated <= 0)):
             raise InputError("mua is found through its logarithm, so its first guess must be above 0.")
-        return self._stated, self._offsets.guess(data - self.forward(self._stated), weights)
+        return self._stated, self.offsets.guess(data - self.forward(self._stated), weights)
 
     def first_image(
         self, background: np.ndarray, nuisance: np.ndarray, data: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        self.mesh_error(background)
+        self.quadratic_gap(background)
         return background
 
     def on(self, domain: Domain, **changes: Any) -> DiffuseOptics:
@@ -148,8 +152,8 @@ class DiffuseOptics(Model):
         )
         changes = {"optics": Tissue(mua=mua, musp=musp), "refractive_index": index, **changes}
         other = DiffuseOptics(domain, **(given | {"mesh_correction": False} | changes))
-        if self._offsets.mesh_error is not None:  # the readings still hold this mesh's error
-            other._offsets.mesh_error = self._offsets.mesh_error
+        if "gain" not in changes:  # the readings still hold these gains, and this mesh's error
+            other.offsets = self.offsets
         return other
 
     def noise_scale(self, data: np.ndarray) -> np.ndarray:
@@ -159,7 +163,7 @@ class DiffuseOptics(Model):
         live = np.isfinite(amplitudes) & (amplitudes != 0)
         return np.tile(np.exp(np.where(live, amplitudes[live].mean() - amplitudes, 0) / 2), len(self._kinds))
 
-    def mesh_error(self, background: np.ndarray) -> np.ndarray:
+    def quadratic_gap(self, background: np.ndarray) -> np.ndarray:
         """What quadratic elements would add to each reading. The last of the nuisance is its share."""
         earlier, vectors = self._corrected_at, self.domain.vectors
         stale = earlier is None or vectors.maximum(np.abs(np.log(background / earlier))) > _STALE
@@ -167,8 +171,14 @@ class DiffuseOptics(Model):
             light = self._light(background)
             ratios = quadratic_readings(self._solver, self.probe, light.sources) / (light.readings + 1e-300)
             errors = stacked(np.log(ratios if self.frequency else ratios.clip(1e-300)))
-            self._offsets.mesh_error, self._corrected_at = errors.clip(-2.0, 2.0), background
-        return np.zeros(self.count) if self._offsets.mesh_error is None else self._offsets.mesh_error
+            self.offsets.mesh_error, self._corrected_at = errors.clip(-2.0, 2.0), background
+        return np.zeros(self.count) if self.offsets.mesh_error is None else self.offsets.mesh_error
+
+    def prior_costs(self) -> np.ndarray:
+        """Dearer next to the optodes, where the least change would absorb any error of their model."""
+        arrays, cells = self.domain.arrays, self.domain.cell_vertices[: self.domain.cell_space.dof_dset.size]
+        away = cKDTree(np.vstack(list(self.markers().values()))).query(arrays.points[cells].mean(axis=1))[0]
+        return 1 + np.minimum(_NEAR * arrays.diameter / away, 10.0) ** 3
 
     def from_complex(self, readings: np.ndarray) -> np.ndarray:
         size = len(self.distances)
@@ -192,7 +202,7 @@ class DiffuseOptics(Model):
         return self.probe.markers()
 
     def recovered(self, nuisance: np.ndarray) -> dict[str, Any]:
-        return self._offsets.named(nuisance)
+        return self.offsets.named(nuisance)
 
     @cached_property
     def _jacobian(self) -> OpticalJacobian:

@@ -108,7 +108,9 @@ class EdgeProducts:
     def table(self, weights: np.ndarray) -> np.ndarray:
         """This rank's share of the form with these ``weights``, by left and right field."""
         sums = self._edges.sums
-        weighted = sparse.csr_matrix((sums.data * weights[sums.indices], sums.indices, sums.indptr), sums.shape)
+        weighted = sparse.csr_matrix(
+            (sums.data * weights[sums.indices], sums.indices, sums.indptr), sums.shape
+        )
         return (weighted @ self._left).view(self._right.dtype).T @ self._right
 
     def weights(self, table: np.ndarray) -> np.ndarray:

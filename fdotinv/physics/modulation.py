@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, suggest
 
 FIELDS = ("mua", "musp")
-GAINS = ("common", "optode", "known")
+GAINS = ("auto", "common", "optode", "known")
 HIGHEST_FREQUENCY = 10_000.0  # MHz
 
 _LIGHT_SPEED = 2.99792458e11  # mm/s

@@ -8,6 +8,9 @@ import numpy as np
 
 from .phase import wrapped
 
+_PAIRS_AN_OPTODE = 4  # that it takes to tell the optodes' gains from the image
+_ALIKE = 0.04  # the spread of their logarithms
+
 
 class Offsets:
     """The nuisance of a model with ``parts`` kinds of readings: log amplitudes, and perhaps phases.
@@ -20,6 +23,8 @@ class Offsets:
     """
 
     def __init__(self, gain: str, pairs: np.ndarray, counts: tuple[int, int], parts: int) -> None:
+        self._undecided = gain == "auto" and len(pairs) >= _PAIRS_AN_OPTODE * sum(counts)
+        gain = gain if gain != "auto" else "optode" if self._undecided else "common"
         self._gain, self._sources, self._parts = gain, counts[0], parts
         shares = np.ones((len(pairs), int(gain != "known")))
         if gain == "optode":
@@ -44,6 +49,16 @@ class Offsets:
             )
             nuisance[: self._gains : self._gains // self._parts] = sums / totals.clip(1e-300)
         return nuisance
+
+    def decide(self, nuisance: np.ndarray) -> None:
+        """With the gain ``"auto"``, keep only the common gain if a rough fit finds the optodes alike."""
+        if self._undecided:
+            found, self._undecided = self.named(nuisance), False
+            spread = np.log([*found["source_gains"], *found["detector_gains"]]).std()
+            turns = [*found.get("source_phase_offsets", [0.0]), *found.get("detector_phase_offsets", [])]
+            if max(spread, 2 * np.std(turns)) < _ALIKE:
+                self._gain, self.columns = "common", self.columns.copy()
+                self.columns[:, np.flatnonzero(np.arange(self._gains) % (self._gains // self._parts))] = 0.0
 
     def named(self, nuisance: np.ndarray) -> dict[str, Any]:
         """Gains as factors, and phase offsets in radians. Those of single optodes are relative to their mean."""

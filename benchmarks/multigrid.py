@@ -1,0 +1,200 @@
+"""Multigrid inversion of the 10 cm cube of Oh, Milstein, Bouman and Webb (2005): cost and error against work.
+
+A unit of work is the processor time of one iteration of coordinate descent on the finest grid.
+"""
+
+import argparse
+import itertools
+import time
+from dataclasses import replace
+
+import numpy as np
+from harness import Benchmark, say
+
+import fdotinv as fi
+from fdotinv.backend import fd
+from fdotinv.engine import methods, multigrid
+from fdotinv.engine.inversion import Inversion
+from fdotinv.engine.options import Options
+from fdotinv.solvers.gauss_newton import Columns
+from fdotinv.solvers.level_cost import Cost
+
+SIDE, BORDER = 100.0, 12.5
+BORDER_MUA, DIFFUSIVITY = 0.0025, 0.3
+SPHERES = (((32, 50, 68), 11.0, 0.010), ((68, 50, 32), 11.0, 0.012))
+SIGNAL_TO_NOISE = 35.0  # dB, between opposite faces
+PRIOR = fi.GeneralisedGaussian(p=1.2, threshold=1e-3)
+BETA = 0.23  # the paper's sigma of 0.018 /cm on its 65^3 grid, for the logarithm of a mua near 0.026 /cm
+DESCENT, NEWTON, MLSQR = "coordinate descent", "truncated Newton", "Gauss-Newton with MLSQR"
+
+
+def inside(points):
+    return (np.abs(points - SIDE / 2) < SIDE / 2 - BORDER + 1e-6).all(axis=1)
+
+
+def phantom(points):
+    mua = np.interp(points[:, 1], [BORDER, SIDE - BORDER], [0.001, 0.004])
+    for centre, radius, value in SPHERES:
+        mua[np.linalg.norm(points - centre, axis=1) <= radius] = value
+    return np.where(inside(points), mua, BORDER_MUA)
+
+
+def on_faces(pattern):
+    """The points, and the face of each. Faces ``2 k`` and ``2 k + 1`` are opposite."""
+    points = [np.insert(pattern, axis, end, axis=1) for axis in range(3) for end in (0.0, SIDE)]
+    return np.concatenate(points), np.repeat(np.arange(6), len(pattern))
+
+
+def cube(vertices):
+    return fd.CubeMesh(vertices - 1, vertices - 1, vertices - 1, SIDE)
+
+
+def model_on(vertices):
+    """The model, and a mask of its readings between opposite faces."""
+    nine = np.array(list(itertools.product((25.0, 50.0, 75.0), repeat=2)))
+    eight = 50 + 20 * np.column_stack(
+        [part(np.pi / 8 + np.arange(8) * np.pi / 4) for part in (np.cos, np.sin)]
+    )
+    (sources, lit), (detectors, read) = on_faces(eight), on_faces(nine)
+    pairs = np.argwhere(lit[:, None] != read)
+    model = fi.DiffuseOptics(
+        cube(vertices),
+        sources=fi.Optodes(sources),
+        detectors=fi.Optodes(detectors),
+        optics=fi.Tissue(mua=BORDER_MUA, musp=1 / (3 * DIFFUSIVITY) - BORDER_MUA),
+        frequency=100,
+        pairs=pairs,
+        unknowns=["mua"],
+        gain="known",
+        shot_noise=True,
+    )
+    model.fixed = ~inside(model.domain.points)
+    return model, np.tile(lit[pairs[:, 0]] // 2 == read[pairs[:, 1]] // 2, 2)
+
+
+def simulated(vertices):
+    """Readings with shot noise, and its relative level."""
+    model, opposite = model_on(vertices)
+    clean = model.predict(phantom)
+    scale = model.noise_scale(clean)
+    level = 10 ** (-SIGNAL_TO_NOISE / 20) / np.sqrt(2) / np.exp(np.log(scale[opposite]).mean())
+    return clean + level * scale * np.random.default_rng(0).standard_normal(len(clean)), level
+
+
+def prepared(vertices, finer):
+    """The inversion, and the cost that it is to lower."""
+    data, level = simulated(finer)
+    model, _ = model_on(vertices)
+    options = Options(prior=PRIOR, beta=BETA, method="multigrid", tolerance=0.0, max_steps=10_000)
+    inversion = Inversion(model, data, fi.Noise(relative=level), options)
+    weighted = inversion.weighted
+    cost = Cost(
+        level=multigrid.hierarchy(weighted, [], inversion.options, inversion.bounds)[0],
+        data=inversion.data,
+        count=model.count,
+        beta=BETA,
+        nuisance=inversion.nuisance,
+        project=Columns(
+            (weighted.weights * model.quadratic_gap(weighted.background))[:, None], model.data_space
+        ).project_out,
+    )
+    return inversion, cost
+
+
+def trace(inversion, cost, factor, seconds=np.inf, steps=None, **options):
+    """Rows of processor seconds, cost and RMS error in 1/cm, from ``factor`` times the phantom's mean."""
+    domain, settings = inversion.model.domain, inversion.options
+    truth, free, total = phantom(domain.points), inside(domain.points), domain.vectors.total
+    mean = domain.vectors.dot(domain.mass, truth) / SIDE**3
+
+    def measured(x):
+        squares = (inversion.weighted.parameters(x) - truth)[free] ** 2
+        return cost.at(x).value, 10 * np.sqrt(total(squares.sum()) / total(len(squares)))
+
+    inversion.start = inversion.weighted.deviation(np.where(free, factor * mean, BORDER_MUA))
+    inversion.options = replace(settings, **options)
+    rows, began = [(0.0, *measured(inversion.start))], time.process_time()
+    for step in itertools.islice(methods.steps(inversion), steps):
+        spent = rows[-1][0] + total(time.process_time() - began) / domain.comm.size
+        rows.append((spent, *measured(step.solution)))
+        if spent >= seconds:
+            break
+        began = time.process_time()
+    inversion.options = settings
+    return np.array(rows)
+
+
+def summary(runs):
+    """Each run's end, and the work by which it passed the last cost of coordinate descent on a fixed grid."""
+    for (factor, optimiser, levels), rows in runs.items():
+        fixed = runs[factor, DESCENT, 1][-1]
+        passed = rows[rows[:, 1] <= fixed[1], 0]
+        yield {
+            "start": f"{factor:g} x mean",
+            "optimiser": optimiser,
+            "levels": levels,
+            "work": rows[-1, 0],
+            "cost above least": rows[-1, 1] - min(run[:, 1].min() for run in runs.values()),
+            "RMS error (1/cm)": rows[-1, 2],
+            "work to the fixed grid's cost": passed[0] if len(passed) else None,
+            "times less work": fixed[0] / passed[0] if len(passed) else None,
+        }
+
+
+def plotted(runs, vertices):
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")
+    least = min(rows[:, 1].min() for rows in runs.values())
+    for (factor, optimiser, levels), rows in runs.items():
+        style = {DESCENT: ".-", NEWTON: ".--", MLSQR: "k.:"}[optimiser]
+        look = {"label": f"{optimiser}, {levels} level{'s' * (levels > 1)}"}
+        look |= {} if optimiser == MLSQR else {"color": f"C{levels - 1}"}
+        above, below = axes[:, int(factor != 1)]
+        above.semilogy(rows[:, 0], 1 + rows[:, 1] - least, style, **look)
+        below.plot(rows[:, 0], rows[:, 2], style, **look)
+        above.set(
+            title=f"{vertices}³ vertices, from {factor:g} times the mean", ylabel="1 + cost above the least"
+        )
+        below.set(xlabel="work, in fixed-grid iterations", ylabel="RMS error of mua (1/cm)")
+    axes[0, 0].legend(fontsize="small")
+    return figure
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--vertices", type=int, choices=(17, 33, 65), default=33, help="along an edge")
+    parser.add_argument("--fixed-steps", type=int, default=60, help="of coordinate descent on a fixed grid")
+    parser.add_argument("--work", type=float, default=6.0, help="allowed to each other run")
+    bench = Benchmark.from_command_line(__doc__, parser=parser)
+    vertices, steps, work = bench.options.vertices, bench.options.fixed_steps, bench.options.work
+    if bench.quick:
+        vertices, steps, work = 5, 4, 1.0
+    sizes = [(vertices - 1) // 2**k + 1 for k in (1, 2, 3)]
+    coarser = [cube(size) for size in sizes if size >= (3 if bench.quick else 5)]
+    inversion, cost = prepared(vertices, 3 * (vertices - 1) // 2 + 1)
+    descent = {"optimiser": "coordinate_descent"}
+    trace(inversion, cost, 1.0, steps=1, levels=[], **descent)  # compiles
+
+    runs, unit = {}, None
+    for factor in (1.0, 1.75):
+        fixed = trace(
+            inversion, cost, factor, steps=steps if factor == 1 else steps // 4, levels=[], **descent
+        )
+        runs[factor, DESCENT, 1], unit = fixed, unit or fixed[-1, 0] / (len(fixed) - 1)
+        others = {(DESCENT, k + 1): {"levels": coarser[:k], **descent} for k in range(1, len(coarser) + 1)}
+        others |= {(NEWTON, len(below) + 1): {"levels": below} for below in ([], coarser[:2])}
+        others[MLSQR, 1] = {"method": "mlsqr", "beta": None, "tolerance": Options.tolerance}
+        say(f"From {factor:g} times the mean, a fixed grid ends at the cost {fixed[-1, 1]:.1f}.")
+        for name, options in others.items():
+            rows = runs[factor, *name] = trace(inversion, cost, factor, work * unit, **options)
+            say(f"  {name[0]} on {name[1]}: cost {rows[-1, 1]:.1f}, error {rows[-1, 2]:.4f} /cm")
+    runs = {name: rows / [unit, 1, 1] for name, rows in runs.items()}
+    bench.table(
+        "multigrid", list(summary(runs)), title=f"Multigrid inversion at {vertices}^3 ({unit:.2g} s a unit)"
+    )
+    bench.figure("multigrid", plotted(runs, vertices))
+
+
+if __name__ == "__main__":
+    main()
