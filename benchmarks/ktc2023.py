@@ -15,16 +15,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+from harness import Benchmark, public_data, say, skip
+from ktc2023_level_set import Segmenter
+from ktc2023_phantoms import Instrument, random_classes
+from ktc2023_rules import LEVELS, score
 from matplotlib.figure import Figure
 from scipy.io import loadmat, savemat
 from scipy.io.matlab import MatReadError
 
 import fdotinv as fi
 from fdotinv.parallel import world
-from harness import Benchmark, public_data, say, skip
-from ktc2023_level_set import Segmenter
-from ktc2023_phantoms import Instrument, random_classes
-from ktc2023_rules import LEVELS, score
 
 Case = tuple[np.ndarray, np.ndarray, int]  # voltages, true classes and the level
 

@@ -1,8 +1,8 @@
 """Segments the Kuopio tank by a level set: plastic where a smooth function is below -1, metal above 1.
 
 The challenge says that there are only water, insulators and conductors. Knowing the contrast fixes an
-inclusion's size even where the removed electrodes leave little sensitivity. The function has a Gaussian prior,
-and is fitted by Gauss-Newton with ``fi.mlsqr`` on a calibrated ``fi.Impedance``. Nothing is trained.
+inclusion's size even where the removed electrodes leave little sensitivity. The function has a Gaussian
+prior, and is fitted by Gauss-Newton with ``fi.mlsqr`` on a calibrated ``fi.Impedance``. Nothing is trained.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from ktc2023_rules import TANK, allowed, pixel_centres
 from scipy import ndimage
 from scipy.interpolate import LinearNDInterpolator
 from scipy.linalg import eigh
@@ -19,7 +20,6 @@ from scipy.sparse.linalg import LinearOperator
 from scipy.special import expit
 
 import fdotinv as fi
-from ktc2023_rules import TANK, allowed, pixel_centres
 
 CORRELATION, DEVIATION, WALL = (
     25.0,
@@ -170,7 +170,7 @@ def _cost(state: State, weight: float) -> float:
 
 
 def _prior_basis(points: np.ndarray, count: int) -> np.ndarray:
-    """The leading modes of a Matern field of smoothness 5/2, scaled so that their coefficients have unit variance."""
+    """The leading modes of a Matern field of smoothness 5/2, for coefficients of unit variance."""
     depths = TANK.radius - np.linalg.norm(points, axis=1)
     anchors = np.flatnonzero(depths > 4)
     distances = 5**0.5 * np.linalg.norm(points[:, None] - points[anchors], axis=2) / CORRELATION
@@ -182,7 +182,7 @@ def _prior_basis(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def _disturbances(points: np.ndarray) -> list[np.ndarray]:
-    """Likely relative changes of conductivity that are no inclusion: at the wall, and slow ones in the water."""
+    """Relative changes of conductivity that are no inclusion: at the wall, and smooth ones in the water."""
     x, y = points.T / TANK.radius
     radii, sectors = np.hypot(x, y), np.round(np.arctan2(y, x) / np.pi * TANK.count) % (2 * TANK.count)
     at_wall = [0.01 * (sectors == k) * (radii > 0.955) for k in range(2 * TANK.count)]

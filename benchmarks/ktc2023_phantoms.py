@@ -1,13 +1,13 @@
-"""Random targets in the Kuopio tank, read by an imperfect instrument. Four measured ones are few to judge by."""
+"""Random targets in the Kuopio tank, read by an imperfect instrument."""
 
 from __future__ import annotations
 
 import numpy as np
+from ktc2023_rules import PIXELS, TANK, pixel_centres
 from matplotlib.path import Path as Outline
 from scipy import ndimage
 
 import fdotinv as fi
-from ktc2023_rules import PIXELS, TANK, pixel_centres
 
 _CLEARANCE = 8  # pixels between inclusions, and from the wall
 

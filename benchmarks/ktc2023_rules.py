@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-
 from tank import Tank
 
 TANK = Tank(radius=115.0, count=32, width=115.0 * np.pi / 32)

@@ -137,8 +137,8 @@ class Electrodes:
         odd = sizes[(sizes > 0) & ((sizes < _SMALLEST * arrays.diameter) | (sizes > 4 * arrays.diameter))]
         if len(odd):
             raise InputError(
-                f"An electrode measures {odd[0]:.3g} mm, on a body {arrays.diameter:.3g} mm across. Check the "
-                "units of the sizes and of the mesh. For point electrodes give a width of 0."
+                f"An electrode measures {odd[0]:.3g} mm, on a body {arrays.diameter:.3g} mm across. Check "
+                "the units of the sizes and of the mesh. For point electrodes give a width of 0."
             )
 
 

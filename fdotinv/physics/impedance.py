@@ -157,7 +157,7 @@ class Impedance(Model):
         table = self._nominal.currents.shape[1], self._nominal.measurements.shape[1]
         if values.size != self.count or (values.ndim > 1 and values.shape != table):
             raise InputError(
-                f"The reference has shape {np.shape(reference)}. It needs the {self.count} readings in a row, "
+                f"The reference has shape {np.shape(reference)}. It needs {self.count} readings in a row, "
                 f"or a table of shape {table} by injection and channel."
             )
         if values.dtype.kind not in "iuf" or not values[np.isfinite(values)].any():

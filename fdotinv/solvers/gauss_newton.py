@@ -1,4 +1,4 @@
-"""The outer iteration for a nonlinear model: linearise, solve for the new image, search along the way to it."""
+"""The outer iteration for a nonlinear model: linearise, solve for the new image, search along the way."""
 
 from __future__ import annotations
 

@@ -1,0 +1,87 @@
+"""EIT of a cylinder with 48 electrodes and unknown contact resistances, after Majander's case 1.
+
+Her slides give the meshes' sizes, the contacts, the noise and the priors' thresholds. The body's shape, the
+electrodes' size and the inclusions are ours. Lengths there have no unit; here the radius is a metre.
+"""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+from harness import Benchmark, relative_error, say
+
+import fdotinv as fi
+from fdotinv.geometry.layouts import rings
+from fdotinv.geometry.shapes import layered_cylinder
+
+RADIUS, HEIGHT, SIDE = 1000.0, 1000.0, 200.0
+NOISE, CONTACT, CONTACT_SPREAD = 0.004, 2e-3, 5e-4  # the contacts are in ohm square metres
+PUBLISHED = {"perona_malik": (32, 24, 18), "total_variation": (32, 28, 22), "tikhonov": (32, 33, 33)}
+PRIORS = [fi.PeronaMalik(), fi.TotalVariation(), fi.Tikhonov()]
+
+
+def truth(points: np.ndarray) -> np.ndarray:
+    """A resistive rod that stands on the floor, and a conductive one that hangs from the lid."""
+    x, y, z = points.T / RADIUS
+    resistive = (np.hypot(x + 0.4, y - 0.2) < 0.3) & (z < 0.15)
+    conductive = (np.hypot(x - 0.4, y + 0.3) < 0.25) & (z > -0.1)
+    return np.select([resistive, conductive], [0.3, 2.0], 1.0)
+
+
+def cylinder(facets: int, layers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and cells that follow the electrodes' edges, with ``facets`` round the wall."""
+    circles = facets // 6
+    mesh = layered_cylinder(circles, layers, 1.0)
+    plane = mesh.points[:, :2] @ [1, 1j]
+    plane /= plane[np.abs(plane).argmax()]
+    return np.column_stack(
+        [RADIUS * plane.real, RADIUS * plane.imag, HEIGHT * mesh.points[:, 2] / layers]
+    ), mesh.cells
+
+
+def main() -> None:
+    bench = Benchmark.from_command_line(__doc__)
+    per_ring, heights = (6, [-300, 300]) if bench.quick else (16, [-300, 0, 300])
+    shapes = ((60, 10), (48, 10)) if bench.quick else ((192, 30), (96, 20))
+    count, random, width = per_ring * len(heights), np.random.default_rng(1), np.pi * RADIUS / per_ring
+    contacts = random.normal(CONTACT, CONTACT_SPREAD, count) / (1e-6 * width * SIDE)
+    experiment = {
+        "electrodes": fi.Electrodes(
+            rings(RADIUS, per_ring, heights, start_angle=90 / per_ring), width=width, height=SIDE
+        ),
+        "currents": (np.eye(count) - np.eye(count)[:, :1])[:, 1:],
+        "measurements": np.eye(count),
+    }
+    fine, (points, cells) = (cylinder(*shape) for shape in shapes)
+    clean = fi.Impedance(fi.make_mesh(*fine), contact_resistance=contacts, **experiment).predict(truth)
+    data = clean * (1 + NOISE * random.standard_normal(len(clean)))
+    say(f"{len(data)} readings from {len(fine[0])} vertices, reconstructed on {len(points)}.")
+    model, rows = fi.Impedance(fi.make_mesh(points, cells), **experiment), []
+    for prior in PRIORS[1:2] if bench.quick else PRIORS:
+        began = time.process_time()
+        result = fi.reconstruct(model, data, noise=NOISE, prior=prior)
+        seconds, history = time.process_time() - began, result.history
+        reached = next((step["step"] for step in history if step["residual"] <= 1.05 * step["target"]), 0)
+        found = result.recovered["contact_resistance"]
+        rows.append(
+            {
+                "prior": prior.name,
+                "published iterations": PUBLISHED[prior.name],
+                "iterations to the noise level": [step["iterations"] for step in history[:reached]]
+                or "not reached",
+                "seconds to it": history[reached - 1]["seconds"] if reached else None,
+                "steps until settled": len(history),
+                "CPU (s)": seconds,
+                "misfit": result.misfit,
+                "error": relative_error(result.values["conductivity"], truth(points)),
+                "error of a flat image": relative_error(1.0, truth(points)),
+                "contacts over the truth": float(np.median(found / contacts)),
+            }
+        )
+        bench.figure(f"eit_cylinder_{prior.name}", result.plot(at=[-400, 200, 0]))
+    bench.table("eit_cylinder", rows, title="EIT of a cylinder")
+
+
+if __name__ == "__main__":
+    main()
