@@ -99,18 +99,21 @@ def picture(ratios: np.ndarray, results: dict[str, fi.Result]):
 
 def main() -> None:
     parser = argparse.ArgumentParser()
+    parser.add_argument("--patterns", nargs="+", type=int, help="for each image; 0 for none (default: 0 64)")
     parser.add_argument(
-        "--patterns", nargs="+", type=int, help="for each image; 0 for none (default: 0 144 36)"
+        "--threads", type=int, help="by default all the cores, which is slow on a busy machine"
     )
     bench = Benchmark.from_command_line(__doc__, parser=parser)
     rows, results = [], {}
     with scratch() as name:
         folder = Path(name)
         text, ratios = write_case(folder, quick=bench.quick)
-        for patterns in bench.options.patterns or ((16,) if bench.quick else (0, 144, 36)):
+        for patterns in bench.options.patterns or ((16,) if bench.quick else (0, 64)):
             label = f"{patterns} patterns" if patterns else "every pixel"
             (folder / "case.toml").write_text(text + f"patterns = {patterns}\n" * bool(patterns))
-            cost = reconstruct(folder / "case.toml", folder / "out", here=bench.quick)
+            cost = reconstruct(
+                folder / "case.toml", folder / "out", here=bench.quick, threads=bench.options.threads
+            )
             result = results[label] = fi.load_result(folder / "out")
             rows.append(
                 {

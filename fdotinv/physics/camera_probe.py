@@ -18,6 +18,7 @@ from .field_solver import FieldSolver
 from .probe import source_loads
 
 _MOST_STORED_PATTERNS = 256  # an image; beyond this, their fields cost more than solving in each product
+_SUREST_TILE = 0.01  # of its reading: about what a fair mesh cannot fit
 _NEGLIGIBLE = 1e-20  # of a sensitivity's peak; smaller values would become subnormal, which is slow
 
 
@@ -97,11 +98,20 @@ class CameraProbe:
             return ratios, noise
         totals = pixels.sums(excitation)[pixels.reading]
         shares = np.divide(excitation, totals, out=np.zeros(len(totals)), where=totals > 0)
-        if noise is not None:
-            variances = np.nan_to_num(noise.relative * ratios, posinf=0, neginf=0) ** 2 + noise.absolute**2
-            deviations = np.sqrt(np.apply_along_axis(pixels.sums, -1, shares**2 * variances))
-            noise = replace(noise, relative=0.0, absolute=deviations)
-        return np.apply_along_axis(pixels.sums, -1, shares * ratios), noise
+
+        def over_tiles(values: np.ndarray) -> np.ndarray:
+            return np.apply_along_axis(pixels.sums, -1, values)
+
+        data = over_tiles(shares * ratios)
+        if noise is None:
+            return data, None
+        deviations = np.hypot(np.nan_to_num(noise.relative * ratios, posinf=0, neginf=0), noise.absolute)
+        carried = np.sqrt(over_tiles((shares * deviations) ** 2))
+        if noise.model_error is None:
+            # Averaging removes noise but not the mesh's error, and fitting that would ruin the image.
+            unaveraged = over_tiles(np.abs(shares) * deviations)
+            carried = np.maximum(carried, np.fmin(unaveraged, _SUREST_TILE * np.abs(data)))
+        return data, replace(noise, relative=0.0, absolute=carried)
 
     def _kept(self, images: Any, what: str) -> np.ndarray:
         images, kept = np.asarray(images), self.pixels.kept

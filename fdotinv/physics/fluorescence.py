@@ -80,7 +80,6 @@ class Fluorescence(Model):
             if value not in choices:
                 raise InputError(f"{name} cannot be '{value}'. {suggest(value, choices)}")
         self.domain = domain = Domain.of(mesh)
-        self.mesh_error = domain.arrays.spacing / domain.arrays.diameter
         self._optics = excitation, emission, refractive_index
         self._precision = precision
         incoming = Medium.of(domain, excitation, refractive_index, "excitation")

@@ -91,11 +91,21 @@ def test_the_noise_of_tiles_is_that_of_their_pixels_carried_through():
     every, tiled = filmed(), filmed(patterns=6)
     clean, random = every.to_images(every.predict(dye)), np.random.default_rng(0)
     absolute = 0.02 * np.nanmean(clean) * random.random(clean.shape)
-    data, noise = tiled.from_images(clean, noise=fi.Noise(relative=0.01, absolute=absolute))
+    data, noise = tiled.from_images(clean, noise=fi.Noise(relative=0.01, absolute=absolute, model_error=0))
     draws = clean + np.hypot(0.01 * clean, absolute) * random.standard_normal((3000, *clean.shape))
     whitened = (tiled.from_images(draws)[0] - data) / noise.absolute
     assert noise.relative == 0
     assert np.cov(whitened.T) == pytest.approx(np.eye(18), abs=0.1)
+
+
+def test_averaging_does_not_make_a_tile_surer_than_a_mesh_can_be():
+    every, tiled = filmed(), filmed(patterns=6)
+    clean = every.to_images(every.predict(dye))
+    for stated, expected in ((0.002, 0.002), (0.02, 0.01)):
+        data, noise = tiled.from_images(clean, noise=stated)
+        assert noise.absolute == pytest.approx(expected * data)
+    _, exact = tiled.from_images(clean, noise=fi.Noise(relative=0.2, model_error=0))
+    assert tiled.from_images(clean, noise=0.2)[1].absolute == pytest.approx(exact.absolute)
 
 
 def test_on_another_mesh_the_readings_are_the_same_ones():
