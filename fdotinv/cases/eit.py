@@ -35,6 +35,8 @@ KEYS = {
     "data": ("file", "reference", *NOISE_KEYS),
 }
 
+_POOR_REFERENCE = 0.1
+
 
 @dataclass(frozen=True)
 class Body:
@@ -150,6 +152,11 @@ def load(case: Case) -> Problem:
     data, reference, noise = _readings(case, body)
     frames = data.columns["voltage"]
     model = body.model(data.patterns, reference)
+    if (misfit := model.recovered(np.zeros(0)).get("reference_misfit", 0.0)) > _POOR_REFERENCE:
+        case.warn(
+            f"A homogeneous body leaves {misfit:.0%} of the reference unexplained, so the image may be "
+            "distorted. Check the mesh, the electrodes' places and numbering, and the order of the readings."
+        )
     return Problem(
         model=model, data=frames[0] if data.times is None else frames, noise=noise, times=data.times
     )

@@ -110,12 +110,16 @@ def _from_arrays(path: Path, count: int, stated: Patterns | None) -> Voltages:
     if currents is None:
         patterns = _needed(path, stated)
     else:
-        pairs = None
+        pairs, measurements = None, named(*MEASUREMENTS)
         if (injections := named("injection")) is not None:
-            if not np.all((injections % 1 == 0) & (injections >= 1) & (injections <= currents.shape[-1])):
-                raise InputError(f"{path}: 'injection' must number the columns of the currents, from 1.")
+            numbered = np.isin(injections, 1 + np.arange(currents.size // count)).all()
+            if not numbered or getattr(measurements, "shape", None) != (count, injections.size):
+                raise InputError(
+                    f"{path}: 'injection' must give, for each column of the measurements, the number of a "
+                    "column of the currents, from 1."
+                )
             pairs = np.column_stack([injections.ravel().astype(int) - 1, np.arange(injections.size)])
-        patterns = _checked(path, count, currents, named(*MEASUREMENTS), pairs)
+        patterns = _checked(path, count, currents, measurements, pairs)
     patterns, frames = _in_order(path, patterns, values)
     columns = {"voltage": frames}
     for name in ("reference", "std"):
@@ -193,9 +197,9 @@ def _by_electrodes(case: Case, table: Table, names: list[str]) -> tuple[Patterns
     senses, channels = np.unique(rows[:, 2:], axis=0, return_inverse=True)
     identity = np.eye(len(names))
     currents, measurements = (identity[:, ends[:, 0]] - identity[:, ends[:, 1]] for ends in (drives, senses))
-    patterns = _checked(table.path, len(names), currents * amperes[first], measurements, np.array([[0, 0]]))
     pairs = np.column_stack([injections.ravel(), channels.ravel()])
-    return replace(patterns, pairs=pairs), amperes[first][pairs[:, 0]] / amperes
+    patterns = _checked(table.path, len(names), currents * amperes[first], measurements, pairs)
+    return patterns, amperes[first][pairs[:, 0]] / amperes
 
 
 def _by_numbers(table: Table, patterns: Patterns) -> Patterns:

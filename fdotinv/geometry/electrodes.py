@@ -49,7 +49,7 @@ class Electrodes:
             raise InputError("Give the electrodes' positions with their width, or else their tags alone.")
         self.tags = None if tags is None else np.ravel(tags)
         self.positions = np.atleast_2d(np.array(positions, dtype=float)) if by_position else None
-        count = len(self.positions) if self.positions is not None else np.size(self.tags)
+        count = len(self.positions) if self.positions is not None else np.asarray(tags).size
         if not 2 <= count <= MAX_ELECTRODES:
             raise InputError(f"There must be from 2 to {MAX_ELECTRODES} electrodes, not {count}.")
         self.names = [str(name) for name in (range(1, count + 1) if names is None else names)]

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..solvers.operators import Map
 
-MAX_READINGS = 2_000_000
+MAX_COMBINATIONS = 5_000_000
 
 _IMBALANCE = 1e-3  # of a pattern's total current: rounding in a file stays below this
 
@@ -55,8 +55,10 @@ class Patterns:
             )
         currents = currents - net * np.abs(currents) / np.abs(currents).sum(axis=0)
         shape = currents.shape[1], measurements.shape[1]
-        if (shape[0] * shape[1] if pairs is None else len(pairs)) > MAX_READINGS:
-            raise InputError(f"The patterns make more than the limit of {MAX_READINGS:,} readings.")
+        if shape[0] * shape[1] > MAX_COMBINATIONS:
+            raise InputError(
+                f"{shape[0]} injections times {shape[1]} channels are over the limit of {MAX_COMBINATIONS:,}."
+            )
         table = np.ones(shape, dtype=bool) if pairs is None else np.asarray(pairs)
         if table.dtype == bool and table.shape == shape:
             table = np.argwhere(table)

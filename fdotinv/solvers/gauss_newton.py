@@ -153,6 +153,7 @@ def gauss_newton(
         fitted = beta is not None or best.residual <= _SLACK * target
         slow = not fitted and best.residual > (1 - _LEAST_GAIN) * here.residual
         slow_steps = slow_steps + 1 if slow else 0
+        reason: str | None
         if fitted and change <= tolerance:
             reason = "settled"
         elif slow and (change <= tolerance or slow_steps == _SLOW_STEPS):

@@ -202,3 +202,13 @@ def test_the_kuopio_files_are_read_as_they_are(folder, public_data, data, refere
     np.testing.assert_array_equal(filled.columns["voltage"][0], loadmat(paths[0])["Uel"].ravel(order="F"))
     np.testing.assert_allclose(empty.as_read_by(filled.patterns), empty.columns["voltage"][0])
     assert filled.patterns.currents.max() == pytest.approx(1.45e-3, rel=0.05)
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 3, 4, 5], [0, 2, 1, 3, 4, 5]])
+def test_a_reference_from_swapped_cables_is_warned_of(folder, order):
+    body = eit.Body.of(case_in(folder, RING))
+    voltages = body.model(eit.Patterns.checked(6, ADJACENT[order], ADJACENT[order])).predict(0.3)
+    savemat(folder / "data.mat", {"currents": ADJACENT, "voltages": voltages, "reference": voltages})
+    case = case_in(folder, f'{RING}[data]\nfile = "data.mat"')
+    eit.load(case)
+    assert any("unexplained" in warning for warning in case.warnings) == (order != sorted(order))
