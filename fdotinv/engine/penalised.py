@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..geometry.domain import Domain
 from ..solvers.inner import Step
+from ..solvers.lagged_diffusivity import WARM
 from ..solvers.penalised import Penalised
 from .inversion import Inversion
 from .levels import coarser_domains, transferred
@@ -54,7 +55,8 @@ def _steps_from(
         start = inversion.weighted.deviation(transferred(below[1], below[0], model.domain))
         start = np.clip(start, *inversion.bounds)
         inversion.start = start if model.fixed is None else np.where(model.fixed, inversion.start, start)
-        inversion.warm = not options.prior.convex  # its convex first steps were taken on the coarsest mesh
+        # The convex first steps were taken on the coarsest mesh, but an interpolated image is no result yet.
+        inversion.taken = 0 if options.prior.convex else WARM - 1
     inner = Penalised(beta, options.beta is None, options.max_iterations or Penalised.max_iterations)
     return inversion.outer_steps(inner, beta=options.beta)
 
