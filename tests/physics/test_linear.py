@@ -51,7 +51,9 @@ def test_columns_are_in_the_order_of_the_mesh_file(kind):
 def test_the_result_has_the_users_name_unit_and_sign():
     image = (ARRAYS.points[:, 0] - 0.1).clip(0)
     model = LinearModel(ARRAYS, MATRIX, name="activity", unit="Bq", nonnegative=True)
-    result = fi.reconstruct(model, MATRIX @ image, noise=0.001, progress=False)
+    result = fi.reconstruct(
+        model, MATRIX @ image, noise=fi.Noise(relative=0.001, model_error=0.0), progress=False
+    )
     assert result.units == {"activity": "Bq"}
     assert result.values["activity"].min() >= 0
     np.testing.assert_allclose(result.values["activity"], image, atol=0.02)
