@@ -52,7 +52,7 @@ def agreement():
 
 
 def tikhonov_path(inversion):
-    """Smooth images for falling weights, each from the one before. The first weight fits half the residual."""
+    """Smooth images for falling weights, each from the one before. The first fits hardly anything."""
     settings = inversion.options
     left = inversion.data - inversion.weighted.forward(inversion.start, inversion.nuisance)
     inversion.adopt_noise(np.linalg.norm(left) / 2)
@@ -106,14 +106,14 @@ def sections(arrays, images):
     x, y = np.meshgrid(*[np.linspace(-25, 25, 51)] * 2)
     within, heights = np.hypot(x, y) < 24.5, (-12, 0, 12)
     figure, axes = plt.subplots(len(images), 6, figsize=(13, 2.3 * len(images)), layout="constrained")
-    for k, height in enumerate(heights):
-        sample = interpolation_matrix(arrays, np.column_stack([x[within], y[within], height + 0 * x[within]]))
+    for k, z in enumerate(heights):
+        sample = interpolation_matrix(arrays, np.column_stack([x[within], y[within], 0 * x[within] + z]))
         for row, (title, fields) in zip(axes, images.items(), strict=True):
             for axis, name, usual in zip(row[k::3], FIELDS, (0.01, 1.0), strict=True):
                 picture = np.full(x.shape, np.nan)
                 picture[within] = sample @ fields[name]
                 axis.imshow(picture, origin="lower", vmin=0.8 * usual, vmax=2.2 * usual)
-                axis.set(xticks=[], yticks=[], title=f"{name}, z = {height}")
+                axis.set(xticks=[], yticks=[], title=f"{name}, z = {z}")
             row[0].set_ylabel(title)
     return figure
 

@@ -27,8 +27,8 @@ _CIRCLES: list[dict[str, Any]] = [
 ]
 
 _CASE = f"""\
-# Optical tomography of a disc with one absorbing and one scattering inclusion (see truth.json). The readings
-# were simulated on a finer mesh, for an instrument with a gain and a phase offset that the case does not state.
+# Optical tomography of a disc with an absorbing and a scattering inclusion (see truth.json).
+# The readings were simulated on a finer mesh, with a gain and a phase offset that the case does not state.
 # To image your own body, edit this file, then:
 #     fdotinv check case.toml
 #     fdotinv reconstruct case.toml -o out
@@ -51,8 +51,8 @@ detectors = {{ ring = {_OPTODES}, start_angle = {180 / _OPTODES} }}
 width = {_WIDTH}
 
 [data]
-file = "readings.csv"  # columns: source, detector, amplitude, phase (radians, positive for a delay); or a .paa
-noise = {_NOISE}  # of the amplitude as a fraction, and of the phase in radians. Leave it out to have it estimated.
+file = "readings.csv"  # columns: source, detector, amplitude, phase (radians, positive for a delay)
+noise = {_NOISE}  # of the amplitude as a fraction, and of the phase in radians. Left out, it is estimated.
 # reference = "homogeneous.csv"  # the same readings without the inclusions
 """
 

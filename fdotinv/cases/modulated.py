@@ -33,11 +33,9 @@ def load_modulated(case: Case, table: Section, layout: Layout, key: str = "file"
 
     The phase is in radians and positive for a delay. ``std`` is that of the amplitude, as it was written.
     """
-    if (
-        key == "file"
-        and ("file" in table) == ("log_amplitude" in table)
-        or {"file", "phase"} <= {*table.keys()}
-    ):
+    if (key == "file" and ("file" in table) == ("log_amplitude" in table)) or {"file", "phase"} <= {
+        *table.keys()
+    }:
         raise table.error(
             None, 'give either file = "...", or TOAST\'s log_amplitude = "..." and phase = "...".'
         )

@@ -118,9 +118,11 @@ def _level(weighted: WeightedModel, options: Options, bounds: tuple[np.ndarray, 
         chain = np.where(weighted.logarithmic, parameters, 1.0)[:, None]
         return plain and (lambda chosen: plain(chosen) * (chain[chosen] * weighted.weights))
 
+    regulariser = regulariser_for(model, options)
+    regulariser(np.zeros_like(weighted.background))  # its penalty knows the threshold only after this
     return Level(
         model=weighted,
-        regulariser=regulariser_for(model, options),
+        regulariser=regulariser,
         lower=bounds[0],
         upper=bounds[1],
         free=True if model.fixed is None else ~model.fixed,

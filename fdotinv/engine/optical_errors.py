@@ -57,7 +57,7 @@ def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
         [kinds * (told if told.all() else scale) ** 2, _by_distance(mesh_error, model.distances)]
     )
     usual = np.median(shapes[-1].reshape(len(kinds), -1), axis=1) @ kinds
-    # A near pair also feels an optode's exact place and profile, and its error is one that an image can absorb.
+    # A near pair also feels an optode's exact place and profile, and an image can absorb that error.
     nearness = _NEAR * np.median(model.distances) / np.maximum(model.distances, model.domain.arrays.spacing)
     distrust = shapes[-1] + usual * np.tile(nearness, len(kinds)) ** 6
     least = np.maximum(told**2 if stated else _UNCORRECTED**2 * usual, _FINEST**2)
@@ -91,17 +91,18 @@ def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
 
 
 def _by_distance(errors: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """For each reading, the square of its error, or the mean among pairs about as far apart if that is more."""
+    """For each reading, its squared error, or the mean among pairs about as far apart if that is more."""
     order = np.argsort(distances, kind="stable")
     rows = errors.reshape(-1, len(order))[:, order]
     squares = (rows - np.median(rows, axis=1, keepdims=True)) ** 2
-    return np.maximum(squares, uniform_filter1d(squares, 1 + len(order) // 10))[:, np.argsort(order)].ravel()
+    squares = np.maximum(squares, uniform_filter1d(squares, 1 + len(order) // 10))
+    return squares[:, np.argsort(order)].ravel()
 
 
 def _smooth_fit(
     linear: Linearisation, misfit: np.ndarray, weights: np.ndarray, matrix: PriorMatrix, aim: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The image that cross-validates best, and its squared weighted residuals, raised by the noise it took."""
+    """The image that cross-validates best, and its squared residuals, raised by the noise that it took."""
     operator, data, count = linear.jacobian.weighted(weights), weights * misfit, np.count_nonzero(weights)
     free = float(count)
     if linear.nuisance_jacobian is not None:
@@ -125,7 +126,7 @@ def _smooth_fit(
 
 
 def _parts(squares: np.ndarray, shapes: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """The multiples of the ``shapes`` whose sum is the likeliest variance of readings with these ``squares``."""
+    """The multiples of the ``shapes`` whose sum is the likeliest variance, given these ``squares``."""
     variance = np.ones(len(squares))
     for _ in range(12):
         weights = live / variance
@@ -139,12 +140,12 @@ def _warnings(seen: np.ndarray, told: np.ndarray) -> list[str]:
     for kind, found, stated in zip(("log amplitudes", "phases"), seen, told, strict=False):
         if found > _HOPELESS:
             warnings.append(
-                f"The {kind} scatter by {found:.2g} about the best smooth image, which leaves little to image "
-                'with. Check the optodes and their order, give a reference, or set gain to "optode".'
+                f"The {kind} scatter by {found:.2g} about the best smooth image, so little can be imaged. "
+                'Check the optodes and their order, give a reference, or set gain to "optode".'
             )
         elif 0 < _UNDERSTATED * stated < found:
             warnings.append(
-                f"The {kind} scatter by {found:.2g}, more than the stated noise of {stated:.2g}, so they were "
-                "fitted only that closely. Leave the noise out to have it estimated."
+                f"The {kind} scatter by {found:.2g}, more than the stated noise of {stated:.2g}, so they "
+                "were fitted only that closely. Leave the noise out to have it estimated."
             )
     return warnings

@@ -1,4 +1,4 @@
-"""Diffuse optical tomography: from absorption and scattering to the amplitude and phase of modulated light."""
+"""Diffuse optical tomography: from absorption and scattering to the light's amplitude and phase."""
 
 from __future__ import annotations
 
@@ -22,11 +22,12 @@ from .mesh_error import quadratic_readings
 from .model import NO_NUISANCE, Model, Quantity
 from .offsets import Offsets
 from .optical_jacobian import OpticalJacobian, stacked
-from .probe import Probe, source_loads
+from .sampled_probe import SampledProbe
 from .tissue import Tissue
 
 _COARSEST = 1.8  # cell size over the depth in which light falls by 1/e; beyond it exact quadrature oscillates
 _NEAR = 0.09  # of the body's diameter, from an optode
+_NARROWEST = 1 / 3  # of a facet's edge: a Gaussian that its vertices can still sample
 _STALE = 0.15  # the change in the optics' logarithms after which the mesh's error is estimated again
 
 
@@ -83,14 +84,14 @@ class DiffuseOptics(Model):
     ) -> None:
         self._given = {name: value for name, value in locals().items() if name not in ("self", "mesh")}
         modulation.check_choices(frequency=frequency, gain=gain)
-        self.domain = domain = Domain.of(mesh)
         self.frequency, self.unknowns = frequency, modulation.unknown_fields(unknowns, frequency)
+        self.domain = domain = Domain.of(mesh)
         self.quantities = tuple(Quantity(name, "1/mm", logarithmic=True) for name in self.unknowns)
         medium = Medium.of(domain, optics, refractive_index)
         stated = {name: domain.local(getattr(optics, name), name) for name in modulation.FIELDS}
         self._stated = np.concatenate([stated[name] for name in self.unknowns])
         medium = replace(medium, **{name: domain.function(stated[name]) for name in self.unknowns})
-        self.probe = probe = _probe(medium, sources, detectors, pairs)
+        self.probe = probe = SampledProbe(medium, sources, detectors, pairs)
         self.distances = modulation.distances(*probe.markers().values(), probe.pairs)
 
         attenuation = np.sqrt(3 * stated["mua"] * (stated["mua"] + stated["musp"]))
@@ -104,7 +105,7 @@ class DiffuseOptics(Model):
         self.count = len(self._kinds) * len(probe.pairs)
         self.offsets = Offsets(gain, probe.pairs, (len(sources), len(detectors)), len(self._kinds))
         if mesh_correction:  # unknown until the background is, and it would spoil the fit of that
-            self.offsets.mesh_error = np.zeros(self.count)
+            self.offsets.errors = np.zeros((self.count, 2))
         self._latest: _Light | None = None
         self._corrected_at: np.ndarray | None = None
 
@@ -164,15 +165,22 @@ class DiffuseOptics(Model):
         return np.tile(np.exp(np.where(live, amplitudes[live].mean() - amplitudes, 0) / 2), len(self._kinds))
 
     def quadratic_gap(self, background: np.ndarray) -> np.ndarray:
-        """What quadratic elements would add to each reading. The last of the nuisance is its share."""
+        """What quadratic elements would add to each reading. Its share is among the nuisance."""
         earlier, vectors = self._corrected_at, self.domain.vectors
         stale = earlier is None or vectors.maximum(np.abs(np.log(background / earlier))) > _STALE
         if self._given["mesh_correction"] and stale:
-            light = self._light(background)
-            ratios = quadratic_readings(self._solver, self.probe, light.sources) / (light.readings + 1e-300)
-            errors = stacked(np.log(ratios if self.frequency else ratios.clip(1e-300)))
-            self.offsets.mesh_error, self._corrected_at = errors.clip(-2.0, 2.0), background
-        return np.zeros(self.count) if self.offsets.mesh_error is None else self.offsets.mesh_error
+            light, solver, probe = self._light(background), self._solver, self.probe
+            wider = SampledProbe(solver.medium, probe.sources, probe.detectors, probe.pairs, _NARROWEST)
+            others = [
+                quadratic_readings(solver, probe, light.sources),
+                wider.read(solver.solve(wider.source_loads)),
+            ]
+            ratios = np.array(others) / (light.readings + 1e-300)
+            errors = stacked(np.log(ratios if self.frequency else ratios.clip(1e-300))).T
+            # Rounding alone must not become a direction that is fitted.
+            errors *= np.abs(errors).max(axis=0) > 1e-6
+            self.offsets.errors, self._corrected_at = errors.clip(-2.0, 2.0), background
+        return self.offsets.errors[:, :1].sum(axis=1)
 
     def prior_costs(self) -> np.ndarray:
         """Dearer next to the optodes, where the least change would absorb any error of their model."""
@@ -225,12 +233,3 @@ class DiffuseOptics(Model):
         if light.detectors is None:
             light.detectors = self._solver.solve(self.probe.detector_loads)
         return light.sources, light.detectors, 1 / (light.readings + 1e-300)
-
-
-def _probe(medium: Medium, sources: Optodes, detectors: Optodes, pairs: Any) -> Probe:
-    """As in TOAST, a Gaussian source that is listed just below the surface has its centre there."""
-    probe, placed = Probe(medium, sources, detectors, pairs), sources.placed_on(medium.domain.arrays)
-    near = (placed.distances < sources.width)[:, None]
-    centres = np.where(near, sources.positions[:, : medium.domain.arrays.dimension], placed.points)
-    probe.source_loads = source_loads(medium, replace(placed, points=centres), sources.width)
-    return probe

@@ -59,7 +59,7 @@ def quadratic_readings(solver: HarmonicSolver, probe: Probe, fields: np.ndarray)
 
 
 def _smoothed(matrix: Any, damping: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """Chebyshev's iteration of the fourth kind, which needs no bound on the spectrum but that of l1 Jacobi."""
+    """Chebyshev's iteration of the fourth kind, on l1 Jacobi, whose spectrum needs no estimate."""
     step = 4 / 3 * damping * residual
     total = step.copy()
     for k in range(1, _SMOOTHING_STEPS):

@@ -15,8 +15,9 @@ _ALIKE = 0.04  # the spread of their logarithms
 class Offsets:
     """The nuisance of a model with ``parts`` kinds of readings: log amplitudes, and perhaps phases.
 
-    It holds the gains of each kind in turn, and last the share of ``mesh_error``, if that is set. The share
-    is fitted: it is about 1 for measured readings, and 0 for those simulated on the model's own mesh.
+    It holds the gains of each kind in turn, and last the shares of the two columns of ``errors``, if set: the
+    mesh's error, and the effect of wider optodes. The first share is about 1 for measured readings, and 0 for
+    those simulated on the model's own mesh.
 
     Attributes:
         columns: The derivative of the readings by the nuisance.
@@ -33,12 +34,12 @@ class Offsets:
         self._gains = self.columns.shape[1]
 
     @property
-    def mesh_error(self) -> np.ndarray | None:
-        return self.columns[:, -1] if self.columns.shape[1] > self._gains else None
+    def errors(self) -> np.ndarray:
+        return self.columns[:, self._gains :]
 
-    @mesh_error.setter
-    def mesh_error(self, error: np.ndarray) -> None:
-        self.columns = np.column_stack([self.columns[:, : self._gains], error])
+    @errors.setter
+    def errors(self, errors: np.ndarray) -> None:
+        self.columns = np.hstack([self.columns[:, : self._gains], errors])
 
     def guess(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The mean of each kind of residual as the common gain, and nothing else."""
@@ -61,7 +62,7 @@ class Offsets:
                 self.columns[:, np.flatnonzero(np.arange(self._gains) % (self._gains // self._parts))] = 0.0
 
     def named(self, nuisance: np.ndarray) -> dict[str, Any]:
-        """Gains as factors, and phase offsets in radians. Those of single optodes are relative to their mean."""
+        """Gains as factors, and offsets in radians. Those of single optodes are relative to their mean."""
         found: dict[str, Any] = {}
         rows = nuisance[: self._gains].reshape(self._parts, -1) if self._gains else []
         for name, shown, row in zip(("gain", "phase_offset"), (np.exp, wrapped), rows, strict=False):
@@ -70,5 +71,5 @@ class Offsets:
             for what, group in zip(("source", "detector"), groups, strict=False):
                 found[f"{what}_{name}s"] = shown(group - group.mean()).tolist()
         if len(nuisance) > self._gains:
-            found["mesh_error_share"] = float(nuisance[-1])
+            found["mesh_error_share"] = float(nuisance[self._gains])
         return found

@@ -48,7 +48,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """``gradient . d + (|jacobian d|^2 / variance + beta d^T M d) / 2``: the cost's change by a move ``d``."""
+    """``gradient . d + (|jacobian d|^2 / variance + beta d^T M d) / 2``: the cost's change by ``d``."""
 
     level: Level
     x: np.ndarray
@@ -92,7 +92,7 @@ class Cost:
         level = self.level
         residual = self.project(self.data - level.model.forward(x, self.nuisance))
         value = self.count * math.log(level.data_space.norm(residual) + 1e-300)
-        value += self.beta * level.regulariser.penalty(x)  # type: ignore[attr-defined]
+        value += self.beta * level.regulariser.penalty(x)
         return Point(x, residual, value - (0.0 if self.pull is None else level.space.dot(self.pull, x)))
 
     def quadratic(self, point: Point) -> Quadratic:

@@ -15,7 +15,7 @@ from .operators import Map
 
 @dataclass(frozen=True)
 class Coarser:
-    """A level, with the maps between it and the next finer one. ``restrict`` is ``interpolate`` transposed."""
+    """A level, with its maps to and from the next finer one. ``restrict`` is ``interpolate`` transposed."""
 
     level: Level
     decimate: Map
@@ -63,7 +63,7 @@ def multigrid_inversion(
     tolerance: float,
     max_steps: int,
 ) -> Iterator[Step]:
-    """Yield the image after each V-cycle on the ``Cost``. With nothing ``below``, that is one fixed-grid step.
+    """Yield the image after each V-cycle on the ``Cost``. With nothing ``below``, it is one plain step.
 
     No cycle raises the cost: a correction from a coarser level is shortened or dropped if it would.
     """
@@ -79,7 +79,7 @@ def multigrid_inversion(
                 cost, columns, point = renewed, new_columns, again
         change = level.space.norm(point.x - earlier.x) / (level.space.norm(point.x) or 1.0)
         reason = "settled" if change <= tolerance else "max_steps" if cycle == max_steps else None
-        residual, penalty = level.data_space.norm(point.residual), level.regulariser.penalty(point.x)  # type: ignore[attr-defined]
+        residual, penalty = level.data_space.norm(point.residual), level.regulariser.penalty(point.x)
         details = {"cost": point.value, "beta": beta}
         yield Step(point.x, residual, 0.0, 1, penalty, change, reason, nuisance, details)
         if reason:

@@ -12,7 +12,8 @@ from tests.optical import disc
 from tests.samples import write
 
 MESH = disc(10)
-BODY = '[mesh]\nfile = "disc.npz"\n[optodes]\nsources = { ring = 8 }\ndetectors = { ring = 8, start_angle = 22 }\n'
+BODY = '[mesh]\nfile = "disc.npz"\n[optodes]\nsources = { ring = 8 }\n'
+BODY += "detectors = { ring = 8, start_angle = 22 }\n"
 OPTICS = "mua = 0.01\nmusp = 1\nfrequency = 200\n"
 TRUTH = {"circles": [{"centre": [6, 4], "radius": 5, "mua": 0.03}]}
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -75,14 +77,8 @@ def test_the_cost_never_rises_and_the_bounds_hold(optimiser):
 
 def test_a_harmful_correction_is_dropped(free):
     cost, below, flat = free
-    wrong = [
-        type(below[0])(
-            below[0].level, below[0].decimate, lambda x: -below[0].interpolate(x), below[0].restrict
-        )
-    ]
-    assert (
-        v_cycle(cost, flat, wrong, TruncatedNewton()).value == cost.improved(flat, TruncatedNewton(), 1).value
-    )
+    wrong = replace(below[0], interpolate=lambda x: np.full(len(flat.x), -2.0))
+    assert v_cycle(cost, flat, [wrong], TruncatedNewton(max_iterations=0)) is flat
 
 
 def test_one_cycle_beats_many_steps_of_coordinate_descent(free):

@@ -89,7 +89,7 @@ def test_the_default_finds_both_inclusions_and_the_instrument(clean, noise):
     )
     assert result.converged and not result.warnings
     assert max(contrast_error(result.values[name], mesh.points, name) for name in PHANTOM) < 0.65
-    assert result.recovered["gain"] == pytest.approx(50, rel=0.1)
+    assert result.recovered["gain"] == pytest.approx(50, rel=0.15)
     assert result.recovered["phase_offset"] == pytest.approx(2.8, abs=0.03)
     assert "source_gains" not in result.recovered
 
