@@ -31,7 +31,9 @@ def grid(count: int, z: float) -> np.ndarray:
 
 def with_organs(arrays: MeshArrays) -> MeshArrays:
     centres = arrays.points[arrays.cells].mean(axis=1)
-    labels = sum(k * (np.linalg.norm((centres - c) / axes, axis=1) < 1) for k, (c, axes) in enumerate(ORGANS, 1))
+    labels = sum(
+        k * (np.linalg.norm((centres - c) / axes, axis=1) < 1) for k, (c, axes) in enumerate(ORGANS, 1)
+    )
     return replace(arrays, cell_regions=labels)
 
 
@@ -128,11 +130,15 @@ _PHANTOMS = [
     Phantom("small and shallow", "cylinder", [((13, 0, 3), 2.5, 1), ((-8, -9, -5), 3, 0.7)], 0.005, mua=0.01),
     Phantom("background", "cylinder", _THREE, 0.01, background=0.01, emission_mua=0.012),
     Phantom("noisy", "cylinder", [((6, 6, -4), 5, 3e-3), ((-7, -4, 6), 4, 2e-3)], 0.05, musp=1.5),
-    Phantom("missing pairs", "cylinder", [((0, 9, 4), 4.5, 0.05), ((3, -8, -6), 3.5, 0.1)], 0.02, pairs_kept=0.4),
+    Phantom(
+        "missing pairs", "cylinder", [((0, 9, 4), 4.5, 0.05), ((3, -8, -6), 3.5, 0.1)], 0.02, pairs_kept=0.4
+    ),
     Phantom("large and bright", "cylinder", [((3, 2, 1), 9, 200)], 0.01, mua=0.01, musp=0.8),
     Phantom("few point optodes", "sparse", [((7, 4, 2), 5, 0.1), ((-8, -3, -4), 4, 0.1)], 0.03, width=0),
     Phantom("slab", "slab", [((-8, 5, -2), 4, 0.1), ((8, -6, 3), 3.5, 0.05)], 0.01, mua=0.01),
-    Phantom("slab, background", "slab", [((-5, -7, 0), 5, 0.02), ((9, 8, 2), 4, 0.03)], 0.03, background=2e-3),
+    Phantom(
+        "slab, background", "slab", [((-5, -7, 0), 5, 0.02), ((9, 8, 2), 4, 0.03)], 0.03, background=2e-3
+    ),
     Phantom("organs", "organs", [((-6, 3, 2), 4, 0.1), ((6, 9, -6), 3.5, 0.05)], 0.02, **_ORGAN_OPTICS),
     Phantom("organs, faint", "organs", [((7, -2, -5), 5, 1e-5)], 0.005, background=5e-7, **_ORGAN_OPTICS),
     Phantom("disc", "disc", [((10, 5), 5, 0.1), ((-8, -9), 4, 0.05)], 0.01, mua=0.01),

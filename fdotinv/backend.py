@@ -37,6 +37,7 @@ def _import_firedrake() -> Any:
 
 fd = _import_firedrake()
 PETSc = fd.PETSc
+PETSc.Sys.popSignalHandler()  # it would report SIGTERM or a closed pipe as a crash
 
 if fd.COMM_WORLD.size > 1:
     threadpoolctl.threadpool_limits(threads.count())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,11 @@ class Noise:
     model_error: float | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.relative, numbers.Real):
+            raise InputError(
+                "noise must be one number, such as 0.01 for 1%. "
+                "For a deviation for each reading, use Noise(absolute=deviations)."
+            )
         for name in ("relative", "absolute", "model_error"):
             value = getattr(self, name)
             if value is not None and not np.all(np.isfinite(value) & (np.asarray(value) >= 0)):

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from .engine import options as known
-from .engine.interruption import Interrupted
-from .engine.inversion import Inversion, regulariser_for
+from .engine.inversion import Inversion
 from .engine.progress import Progress
 from .engine.run import run
+from .engine.series import run_series
 from .errors import InputError
 from .noise import Noise
 from .physics.model import Model
 from .priors.penalties import Prior
 from .result import Result
+from .threads import serial_blas
 
 
 def reconstruct(
@@ -45,47 +46,61 @@ def reconstruct(
     callback: Callable[[dict[str, Any]], Any] | None = None,
     progress: bool = True,
 ) -> Result:
-    """Find the image that explains ``data`` to its noise level with the least penalty."""
+    """Find the image that explains ``data`` to its noise level with the least penalty.
+
+    Collective under MPI. The options from ``prior`` to ``optimiser`` are also the keys of a case file's
+    ``[solver]`` table. Each has a default that suits the model, and ``result.settings`` records them.
+
+    Args:
+        model: Such as ``Fluorescence``, ``Impedance`` or ``LinearModel``.
+        data: The readings in the model's order, with NaN for missing ones. A time series has a row a frame.
+        noise: A relative standard deviation, or a ``Noise``. Left out, it is estimated from the readings.
+        prior: Such as ``Huber()``; its name, such as ``"huber"``; or ``{"name": ..., "threshold": ...}``.
+        method: ``"mlsqr"`` (the default), ``"mlsmr"``, ``"penalised"``, ``"envelope"``, ``"multigrid"``, or
+            the references without a priorconditioner, ``"lsqr"`` and ``"iterated_lsqr"``.
+        bounds: The lowest and highest value, ``None`` or infinite for no limit. A yield is not negative
+            unless this says otherwise.
+        eta: The fit aims at this multiple of the noise. Larger values give smoother images.
+        damping: A fixed weight for the prior. MLSQR then stops at the noise level as published, and 0
+            regularises by that early stop alone. Left out, the weight is chosen in each step.
+        beta: The prior's weight for ``"penalised"`` and ``"multigrid"``. Left out, it is searched for.
+        tolerance: The relative change of the image at which the outer iteration has settled.
+        max_iterations: The cap on the inner iterations of one outer step.
+        max_steps: The cap on the outer steps.
+        priorconditioner: ``"multigrid"``, one GAMG V-cycle, or ``"exact"``, a Cholesky factor.
+        petsc_options: Laid over ours for the priorconditioner, which must stay linear and symmetric.
+        levels: For ``"penalised"`` and ``"multigrid"``: the number of meshes, or the coarser meshes.
+        strategy: For ``"envelope"``: ``"tail"`` or ``"corner"``.
+        corner: For ``"envelope"``, the measure of a corner: ``"bend"`` or ``"curvature"``.
+        optimiser: For ``"multigrid"``: ``"newton"`` or ``"coordinate_descent"``.
+        start: An earlier ``Result`` to go on from, or fields as ``model.predict`` takes them.
+        times: One for each frame of a series.
+        callback: Called with each outer step's entry in the history. Returning ``True`` ends the run.
+        progress: Print the steps and any warnings to standard error.
+    """
     arguments = locals()
     options = known.Options.of({key: arguments[key] for key in known.KEYS}, model.defaults)
-    frames = _frames(model, data)
+    readings = _frames(model, data)
     if noise is not None and not isinstance(noise, Noise):
         noise = Noise(relative=noise)
-    series = frames.ndim == 2
-    stamps = np.arange(1.0, len(frames) + 1) if times is None else np.asarray(times, dtype=float)
-    if series and stamps.shape != (len(frames),):
-        raise InputError(f"There are {stamps.size} times for {len(frames)} frames.")
-
     display = Progress(shown=progress and model.domain.comm.rank == 0)
-    regulariser = regulariser_for(model, options)
-    history = list(start.history) if isinstance(start, Result) and not series else []
-    results: list[Result] = []
 
-    def observe(record: dict[str, Any]) -> Any:
-        display.step(record, f"frame {len(results) + 1}/{len(frames)}  " if series else "")
+    def observe(record: dict[str, Any], prefix: str = "") -> Any:
+        display.step(record, prefix)
         return callback and callback(record)
 
+    warnings: list[str] = []
     try:
-        for readings in np.atleast_2d(frames):
-            earlier = results[-1] if results else start
-            image = earlier.values if isinstance(earlier, Result) else earlier
-            inversion = Inversion(
-                model,
-                model.scatter_data(model.conditioned(readings)),
-                _frame_noise(noise, len(results)),
-                options,
-                start=None if image is None else model.parameters(image),
-                regulariser=regulariser,
-            )
-            results.append(run(inversion, observe, [] if series else history))
-    except Interrupted as interruption:
-        display.close([])
-        if series and (done := results + [interruption.result] * (interruption.result is not None)):
-            interruption.result = replace(_series(done, stamps), converged=False, stop_reason="interrupted")
-        raise
-    result = _series(results, stamps) if series else results[0]
-    display.close(result.warnings)
-    return result
+        with nullcontext() if model.threaded_blas else serial_blas():
+            if readings.ndim == 2:
+                result = run_series(model, readings, times, noise, options, start, observe)
+            else:
+                history = list(start.history) if isinstance(start, Result) else []
+                result = run(Inversion.of(model, readings, noise, options, start), observe, history)
+        warnings = result.warnings
+        return result
+    finally:
+        display.close(warnings)
 
 
 def _frames(model: Model, data: Any) -> np.ndarray:
@@ -100,29 +115,6 @@ def _frames(model: Model, data: Any) -> np.ndarray:
         raise InputError(
             f"The model predicts {model.count} readings, but the data have shape {frames.shape}."
         )
-    for number, readings in enumerate(np.atleast_2d(frames), 1):
-        if not np.any(readings[np.isfinite(readings)]):
-            where = f" of frame {number}" if frames.ndim == 2 else ""
-            raise InputError(
-                f"All the readings{where} are zero or missing, so there is nothing to reconstruct."
-            )
+    if not np.any(frames[np.isfinite(frames)]):
+        raise InputError("All the readings are zero or missing, so there is nothing to reconstruct.")
     return frames
-
-
-def _frame_noise(noise: Noise | None, frame: int) -> Noise | None:
-    if noise is None or np.ndim(noise.absolute) < 2:
-        return noise
-    return replace(noise, absolute=np.asarray(noise.absolute)[frame])
-
-
-def _series(frames: list[Any], times: np.ndarray) -> Result:
-    for frame, time in zip(frames, times, strict=False):
-        frame.time = float(time)
-    return replace(
-        frames[-1],
-        frames=frames,
-        time=None,
-        converged=all(frame.converged for frame in frames),
-        warnings=[f"Frame {k}: {text}" for k, frame in enumerate(frames, 1) for text in frame.warnings],
-        timings={"iterations": sum(frame.timings.get("iterations", 0.0) for frame in frames)},
-    )

@@ -29,7 +29,9 @@ def count() -> int:
     comm = world()
     if comm is not None and comm.size > 1:
         return 1
-    return min(_MOST, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    return min(
+        _MOST, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
 
 
 def in_shares(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:

@@ -12,10 +12,11 @@ from ..errors import InputError
 from ..noise import Noise
 from ..physics.model import NO_NUISANCE, Model
 from ..priors.regulariser import MeshRegulariser
+from ..result import Result
 from ..solvers.gauss_newton import gauss_newton
 from ..solvers.homogeneous import best_homogeneous
 from ..solvers.inner import InnerSolver, Step
-from ..solvers.lagged_diffusivity import lagged_diffusivity
+from ..solvers.lagged_diffusivity import WARM, lagged_diffusivity
 from ..solvers.operators import Operator
 from . import interior
 from .options import Options
@@ -41,6 +42,7 @@ class Inversion:
     Attributes:
         measured: The readings, with zeros for those that are not ``live``.
         data: The weighted readings.
+        taken: The outer steps that led to ``start``.
         count: The number of live readings on all ranks.
     """
 
@@ -52,6 +54,7 @@ class Inversion:
         options: Options,
         *,
         start: np.ndarray | None = None,
+        taken: int = WARM,
         regulariser: MeshRegulariser | None = None,
     ) -> None:
         self.model, self.noise, self.options = model, noise, options
@@ -70,7 +73,7 @@ class Inversion:
         self.nuisance = NO_NUISANCE
         if not model.linear:
             self._fit_background()
-        self.warm = start is not None
+        self.taken = 0 if start is None else min(taken, WARM)
         if start is None:
             background, weights = self.weighted.background, self.weighted.weights
             start = model.first_image(background, self.nuisance, self.measured, weights)
@@ -81,11 +84,33 @@ class Inversion:
         if model.interior and not self.warm:
             self.start = interior.completed_start(self)
 
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        readings: np.ndarray,
+        noise: Noise | None,
+        options: Options,
+        start: Any = None,
+        regulariser: MeshRegulariser | None = None,
+    ) -> Inversion:
+        """From all the readings of one frame, and an earlier result or fields to ``start`` from."""
+        taken = WARM
+        if isinstance(start, Result):
+            start, taken = start.values, len(start.history) if start.stop_reason != "settled" else WARM
+        part = model.scatter_data(model.conditioned(readings))
+        image = None if start is None else model.parameters(start)
+        return cls(model, part, noise, options, start=image, taken=taken, regulariser=regulariser)
+
     def adopt_noise(self, noise_norm: float) -> None:
         """Take an estimate of the weighted noise, where none was stated."""
         scale = self.weighted.weights * self.model.noise_scale(self.measured)
-        level = noise_norm / self.model.data_space.norm(scale)
+        level = noise_norm / (self.model.data_space.norm(scale) or 1.0)
         self.weighting = replace(self.weighting, noise_norm=noise_norm, level=level)
+
+    @property
+    def warm(self) -> bool:
+        return self.taken > 0
 
     @property
     def target(self) -> float | None:
@@ -133,7 +158,7 @@ class Inversion:
             self.data,
             prior,
             inner,
-            warm=self.warm,
+            taken=self.taken,
             convex=convex,
             accelerated=accelerated,
             **common,
@@ -141,6 +166,7 @@ class Inversion:
 
     def _weigh(self, noise: Noise | None) -> None:
         self.weighting = weighting(self.model, self.measured, self.live, noise)
+        self.weighting = replace(self.weighting, level=getattr(noise, "level", self.weighting.level))
         self.weighted.weights = self.weighting.weights
         self.data = self.weighting.weights * self.measured
 

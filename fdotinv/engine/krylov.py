@@ -58,7 +58,9 @@ def _linear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:
         features = space.dot(data, data) - space.dot(uniform, data) ** 2 / (
             space.dot(uniform, uniform) or 1.0
         )
-        inner.least_energy = model.mesh_error**2 * features
+        inner.least_energy = (model.domain.arrays.spacing / model.domain.arrays.diameter) ** 2 * max(
+            features, 0.0
+        )
     for step in inversion.outer_steps(inner, accelerated=True):
         if unknown:
             inversion.adopt_noise(step.details["noise"])

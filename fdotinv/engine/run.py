@@ -40,8 +40,7 @@ def run(
                     **step.details,
                 }
             )
-            record = {**history[-1], "image": lambda step=step: _values(inversion, step)}
-            if inversion.model.domain.vectors.total(int(bool(observe(record)))) and not step.stop_reason:
+            if inversion.model.domain.vectors.total(int(bool(observe(history[-1])))) and not step.stop_reason:
                 last = (replace(step, stop_reason="callback"), predicted)
                 break
     except Interrupted as interruption:
@@ -57,10 +56,8 @@ def run(
 
 
 def _misfit(inversion: Inversion, predicted: np.ndarray) -> float:
-    space = inversion.model.data_space
-    return space.norm((inversion.measured - predicted) * inversion.live) / space.norm(
-        inversion.model.noise_scale(inversion.measured) * inversion.live
-    )
+    norm, measured, live = inversion.model.data_space.norm, inversion.measured, inversion.live
+    return norm((measured - predicted) * live) / (norm(inversion.model.noise_scale(measured) * live) or 1.0)
 
 
 def _values(inversion: Inversion, step: Step) -> dict[str, np.ndarray]:

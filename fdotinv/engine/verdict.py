@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from ..solvers.hybrid import MESH_ROOM
 from ..solvers.inner import Step
 from .inversion import Inversion
 
 _REACHED = 1.25  # times the target
-_MESH_ROOM = 2.0  # the noise seen over the noise stated, that the error of a fair mesh can account for
 _HOPELESS = 0.4  # a misfit at which an image says little, whatever the noise
 
 
@@ -39,14 +39,15 @@ def _poor_fit(inversion: Inversion, step: Step, misfit: float) -> str | None:
     target, level = inversion.target, inversion.weighting.level
     if (inversion.noise is not None or inversion.model.interior) and target is not None:
         seen = step.details.get("noise", float("inf"))
-        allowed = max(target, step.target) if seen <= _MESH_ROOM * target else target
+        allowed = max(target, step.target) if seen <= MESH_ROOM * target else target
         if not step.residual <= _REACHED * allowed:
             return (
                 f"The noise level was not reached: the misfit is {misfit:.3g} for a noise of {level:.3g}. "
                 "The readings are noisier than that, or the model or its mesh does not match them."
                 + ("" if inversion.noise is None else " Leave the noise out to have it estimated.")
             )
-    if not misfit <= _HOPELESS:
+    scale = inversion.weighted.weights * inversion.model.noise_scale(inversion.measured)
+    if not (misfit <= _HOPELESS or step.residual <= _HOPELESS / 2 * inversion.model.data_space.norm(scale)):
         return (
             f"The image leaves {misfit:.0%} of the readings unexplained. They are mostly noise, or they do not "
             "belong to this model: check their order, their columns and the units."

@@ -38,10 +38,12 @@ def weighting(model: Model, data: np.ndarray, live: np.ndarray, noise: Noise | N
         deviation = np.sqrt((noise.relative * scale) ** 2 + absolute**2 + model_error**2) * live
     typical = space.norm(deviation) / count**0.5
     if typical == 0:
-        return Weighting(live * (count**0.5 / space.norm(scale)), 0.0, 0.0)
+        return Weighting(live * (count**0.5 / (space.norm(scale) or 1.0)), 0.0, 0.0)
     stated = noise is not None and noise.model_error is not None
     floor = typical * (_LEAST_DEVIATION if stated else max(model.weight_floor, _LEAST_DEVIATION))
     weights = live / np.hypot(deviation, floor)
     if noise is None:
         return Weighting(weights, None, None)
-    return Weighting(weights, space.norm(weights * deviation), space.norm(deviation) / space.norm(scale))
+    return Weighting(
+        weights, space.norm(weights * deviation), space.norm(deviation) / (space.norm(scale) or np.inf)
+    )

@@ -56,7 +56,9 @@ def arrays_from_mesh(mesh: Any) -> tuple[MeshArrays, np.ndarray]:
     outside = mesh.exterior_facets
     if outside.unique_markers is not None and len(outside.unique_markers):
         owned = outside.set.size
-        tags = np.array([plex.getLabelValue("Face Sets", point) for point in outside.facets[:owned]], dtype=int)
+        tags = np.array(
+            [plex.getLabelValue("Face Sets", point) for point in outside.facets[:owned]], dtype=int
+        )
         cells = numbers[space.exterior_facet_node_map().values]
         # A simplex's facet has the number of the corner that it leaves out.
         on_facet = np.arange(cells.shape[1]) != outside.local_facet_dat.data_ro.reshape(-1, 1)[:owned]
@@ -77,7 +79,9 @@ def _neighbours_together(arrays: MeshArrays) -> np.ndarray:
 def _label(plex: Any, name: str, points: np.ndarray, values: np.ndarray) -> None:
     plex.createLabel(name)
     for value in np.unique(values[(values >= 0) & (values < 2**31)]):
-        members = PETSc.IS().createGeneral(np.sort(points[values == value]).astype(PETSc.IntType), PETSc.COMM_SELF)
+        members = PETSc.IS().createGeneral(
+            np.sort(points[values == value]).astype(PETSc.IntType), PETSc.COMM_SELF
+        )
         plex.getLabel(name).setStratumIS(int(value), members)
 
 

@@ -65,7 +65,7 @@ class MeshRegulariser:
         # A field that is still flat has no scale of its own.
         self._thresholds = [threshold or max(thresholds) or 1.0 for threshold in thresholds]
         if self._fixed is not None:
-            held = self._fixed if held is None else held | self._fixed
+            held = self._fixed if held is None else np.maximum(held, self._fixed)
         masks = [None] * len(gradients) if held is None else self._split(held)
         for k, block in enumerate(self._blocks):
             c = self.prior.diffusivity(gradients[k], self._thresholds[k])

@@ -10,16 +10,21 @@ import numpy as np
 from scipy import sparse
 
 from ..backend import PETSc, applied, cholesky_options, configured_solver, fd
+from ..errors import InputError
 from ..geometry.domain import Domain, lumped
 from ..solvers.operators import Map, Operator
 
-# GAMG's own smoother is too weak for a diffusivity that jumps by orders of magnitude.
+# The diffusivity jumps by orders of magnitude. GAMG's own smoother is too weak for that, and small
+# aggregates that stop at the jumps serve better than smoothed ones, for a quarter of the set-up.
 MULTIGRID = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": False,
+    "pc_gamg_agg_nsmooths": 0,
+    "pc_gamg_threshold": 0.05,
+    "pc_gamg_aggressive_coarsening": 0,
     "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_ksp_max_it": 2,
+    "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "icc",
 }
@@ -30,7 +35,8 @@ _HOLD = 10.0  # times the diagonal
 class Stiffness:
     def __init__(self, domain: Domain, *, exact: bool, petsc_options: Mapping[str, Any]) -> None:
         self.domain = domain
-        self._options = {**(cholesky_options(domain.comm) if exact else MULTIGRID), **petsc_options}
+        self._preset = cholesky_options(domain.comm) if exact else MULTIGRID
+        self._users_options = petsc_options
         self._image, self._diffusivity = fd.Function(domain.space), fd.Function(domain.cell_space)
         u, v, c = fd.TrialFunction(domain.space), fd.TestFunction(domain.space), self._diffusivity
         shift = fd.Constant(_SHIFT / domain.arrays.diameter**2)
@@ -66,7 +72,7 @@ class Stiffness:
 
     def solve(self, p: np.ndarray) -> np.ndarray:
         if self._solver is None:
-            self._solver = configured_solver(self._matrix, self._options)
+            self._solver = self._solver_for(self._matrix)
         return applied(self._solver.solve, *self._vectors, p) / self._scale
 
     def shifted_inverse(self, diagonal: np.ndarray) -> Map:
@@ -75,7 +81,7 @@ class Stiffness:
         self._matrix.copy(self._shifted, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         _add_diagonal(self._shifted, diagonal / self._scale)
         if self._shifted_solver is None:
-            self._shifted_solver = configured_solver(self._shifted, self._options)
+            self._shifted_solver = self._solver_for(self._shifted)
         return lambda p: applied(self._shifted_solver.solve, *self._vectors, p) / self._scale
 
     def own_block(self) -> sparse.csr_matrix:
@@ -95,6 +101,15 @@ class Stiffness:
             self.domain.vectors,
             self.domain.vectors,
         )
+
+    def _solver_for(self, matrix: Any) -> Any:
+        try:
+            return configured_solver(matrix, {**self._preset, **self._users_options})
+        except PETSc.Error as error:
+            if not self._users_options:
+                raise
+            cause = str(error).splitlines()[-1].partition("] ")[2]
+            raise InputError(f"petsc_options: PETSc refused {dict(self._users_options)}: {cause}") from None
 
     @cached_property
     def _gradient(self) -> Any:

@@ -15,10 +15,13 @@ from .operators import Operator
 from .projection import Projection
 from .stopping import Discrepancy, NormalResidual, Stagnation, Stop
 
+MESH_ROOM = 2.0  # the noise seen over the noise stated, that the error of a fair mesh can account for
 _OVERFITTED = 0.7  # of the target: further iterations would be damped away
 _LOOSEST = 1.4  # the most residual, over the noise seen, that guarding against the mesh's error may leave
-_FREEDOM = 1.5  # degrees of freedom for each Ritz value, because the prior was itself fitted to the data
-_FIRST_CAP, _LAST_CAP = 30, 400
+_MESH_SHOWN = 1.5  # the most by which that is eased
+_UNRESOLVED = 0.1  # of the mesh's error: a closer fit is never asked for, however clean the readings
+_FREEDOM = 2.5  # degrees of freedom for each Ritz value, because the prior was itself fitted to the data
+_FIRST_CAP, _LAST_CAP = 20, 400
 
 
 def noise_seen(projection: Projection, count: int) -> float:
@@ -53,6 +56,7 @@ class Hybrid:
     stagnation: Stagnation = field(default_factory=lambda: Stagnation(0.01, 4))
     cap: int = _FIRST_CAP
     l_curve: dict[str, Any] = field(default_factory=dict, init=False)
+    _met: bool = field(default=False, init=False)
     _earlier_noise: float = field(default=np.inf, init=False)
 
     def __call__(
@@ -71,19 +75,26 @@ class Hybrid:
         assert projection is not None
         noise = noise_seen(projection, self.count)
         aim = max(target, self.eta * noise)
-        guard = min(
-            projection.damping_for_energy(self.least_energy), projection.damping_for(_LOOSEST * noise)
-        )
+        # Readings that show more noise than was stated show the mesh's error, and earn a looser fit.
+        loosest = _LOOSEST * noise * (np.clip(noise / target, 1, _MESH_SHOWN) if target else _MESH_SHOWN)
+        loosest = max(loosest, _UNRESOLVED * self.least_energy**0.5)
+        guard = min(projection.damping_for_energy(self.least_energy), projection.damping_for(loosest))
         damping = max(projection.damping_for(aim), guard)
 
-        still_falling = run.reason == "max_iterations" and norms[-1] < 0.9 * norms[2 * len(norms) // 3]
-        capped = still_falling and norms[-1] > target and self.max_iterations is None and self.cap < _LAST_CAP
+        self._met |= norms[-1] <= self._enough(target)
+        falling = run.reason == "max_iterations" and norms[-1] < 0.9 * norms[2 * len(norms) // 3]
+        capped = falling and not self._met and not self.max_iterations and self.cap < _LAST_CAP
         if capped and noise > 0.75 * self._earlier_noise:
             self.cap = min(_LAST_CAP, 3 * self.cap // 2)
         self._earlier_noise = noise
         self.l_curve = _l_curve(projection, damping, norms[0]) if run.iterations else {}
         details = {"inner_stop": run.reason, "damping": damping, "noise": noise}
         return InnerResult(projection.solution(damping), run.iterations, details, unfinished=capped)
+
+    def _enough(self, target: float) -> float:
+        """The residual below which a higher cap would only fit the noise, or the mesh's error."""
+        mesh_error = self.least_energy**0.5
+        return max(target, min(mesh_error, MESH_ROOM * target)) if target else mesh_error
 
 
 def _dampings(projection: Projection, count: int) -> np.ndarray:

@@ -39,7 +39,7 @@ class PriorMatrix(Protocol):
 
 class Regulariser(Protocol):
     def __call__(self, f: np.ndarray, held: np.ndarray | None = None) -> PriorMatrix:
-        """``M(f)``, made stiff at the ``held`` parameters so that they stay near zero."""
+        """``M(f)``, with springs of strength ``held`` (1 is stiff) that keep parameters near zero."""
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,12 @@ from .inner import InnerResult, InnerSolver, PriorMatrix, Regulariser, Step
 from .operators import Operator
 from .penalised import conjugate_gradients
 
-_FREE_STEPS = 3  # in which nothing is held at a bound: the first images ring, far from the inclusions
+_FREE_STEPS = 3  # in which nothing is held at the lower bound: the first images ring, far from the inclusions
 _CONVEX_STEPS = 4  # before a prior that is not convex takes over
 _SHARPENING_STEPS = 5  # the fewest after that, since the image changes slowly at first
+WARM = _CONVEX_STEPS + _SHARPENING_STEPS
 _MOMENTUM, _LIVELY_STEPS = 0.5, 14
+_STIFFENING, _STIFFEST = 4.0, 1e4  # of a spring that gives way too far
 _CLIPPING_COST = 1.1  # the most by which clipping to the bounds may raise the last residual
 
 
@@ -29,7 +31,7 @@ def lagged_diffusivity(
     bounds: tuple[np.ndarray | float, np.ndarray | float],
     tolerance: float,
     max_steps: int,
-    warm: bool = False,
+    taken: int = 0,
     convex: Regulariser | None = None,
     accelerated: bool = False,
 ) -> Iterator[Step]:
@@ -39,21 +41,20 @@ def lagged_diffusivity(
     spring in the next ``M``, and the side on which it then ends tells whether to let it go.
 
     Args:
-        warm: Whether ``start`` is an earlier result, to be taken at its word.
+        taken: The steps that led to ``start``. After ``WARM`` of them it is taken at its word.
         convex: The prior for the first steps, if ``regulariser`` is not convex.
         accelerated: Build ``M`` a little further along the way that the image is moving.
     """
     space, data_space = operator.parameter_space, operator.data_space
     image = unclipped = ahead = start
-    held = ((start <= bounds[0]) | (start >= bounds[1])) if warm else None
-    convex_steps = _CONVEX_STEPS if convex and not warm else 0
-    fewest = convex_steps + _SHARPENING_STEPS if convex_steps and np.isfinite(tolerance) else 1
-    earlier_change = 0.0 if warm else 1.0
-    for count in range(1, max_steps + 1):
-        matrix = (convex if convex and count <= convex_steps else regulariser)(ahead, held)
-        solved = _solve(
-            inner, operator, data, matrix, unclipped, target, None if held is None else held * image
-        )
+    springs = ((start <= bounds[0]) | (start >= bounds[1])) * float(taken >= _FREE_STEPS)
+    anchors = springs * start
+    convex_steps = _CONVEX_STEPS if convex else 0
+    fewest = convex_steps + _SHARPENING_STEPS if convex and np.isfinite(tolerance) else 1
+    earlier_change = 0.0 if taken >= WARM else 1.0
+    for count in range(taken + 1, taken + max_steps + 1):
+        matrix = (convex if convex and count <= convex_steps else regulariser)(ahead, springs)
+        solved = _solve(inner, operator, data, matrix, unclipped, target, anchors)
         new = np.clip(solved.solution, *bounds)
         change = space.norm(new - image) / (space.norm(new) or 1.0)
         residual = aimed = data_space.norm(data - operator.matvec(new))
@@ -62,10 +63,11 @@ def lagged_diffusivity(
             aimed = data_space.norm(data - operator.matvec(solved.solution))
 
         steady = count >= fewest and (change + earlier_change) / 2 <= tolerance
-        if steady and residual <= _CLIPPING_COST * max(aimed, target) and not solved.unfinished:
+        feasible = residual <= _CLIPPING_COST * max(aimed, target)
+        if steady and feasible and not solved.unfinished:
             reason = "settled"
         else:
-            reason = "max_steps" if count == max_steps else None
+            reason = "max_steps" if count == taken + max_steps else None
         details = {"threshold": matrix.threshold, **solved.details}
         penalty = matrix.penalty(new)
         yield Step(
@@ -74,14 +76,17 @@ def lagged_diffusivity(
         if reason:
             return
 
-        if warm or count >= _FREE_STEPS:
-            # Late on, parameters that come and go would keep the residual up, so none is let go any more.
-            lasting = held is not None and (steady or count > 2 * _LIVELY_STEPS)
-            held = outside | (held & (new == image)) if lasting else outside
+        if count < _FREE_STEPS:
+            outside &= solved.solution > new
+        # A plateau at the upper bound tends to come and go, so while that spoils the fit it stays held.
+        lasting = (springs > 0) & (anchors >= bounds[1]) & (not feasible)
+        stiffening = 1.0 if feasible or count <= _CONVEX_STEPS + 1 else _STIFFENING
+        springs = np.where(outside, np.clip(stiffening * springs, 1, _STIFFEST), lasting * springs)
+        anchors = np.where(outside, new, lasting * anchors)
         if count > _LIVELY_STEPS and accelerated:
             ahead = (ahead + solved.solution) / 2  # an image that wanders between equal fits is calmed
         else:
-            momentum = _MOMENTUM if accelerated and count > 2 else 0.0
+            momentum = _MOMENTUM if accelerated and count > max(2, taken + 1) else 0.0
             ahead = solved.solution + momentum * (solved.solution - unclipped)
         image, unclipped, earlier_change = new, solved.solution, change
 
@@ -93,11 +98,11 @@ def _solve(
     matrix: PriorMatrix,
     current: np.ndarray,
     target: float,
-    anchors: np.ndarray | None,
+    anchors: np.ndarray,
 ) -> InnerResult:
     """The springs in ``matrix`` pull towards zero. Other ``anchors`` move the prior's mean, so solve round it."""
     space = operator.parameter_space
-    if anchors is None or not space.norm(anchors):
+    if not space.norm(anchors):
         return inner(operator, data, matrix, current, target)
     # The stiffness takes no notice of a constant, so its product with one leaves the springs.
     springs = np.sqrt(np.abs(matrix.multiply(np.ones_like(anchors)))) * (anchors != 0)
