@@ -31,7 +31,7 @@ CONTRAST = 0.97  # conductivities from 1/65 to 65 times the water's
 WIDTHS = (0.5,) * 5 + (0.35,) * 3 + (0.25,) * 3 + (0.18,) * 3 + (0.13,) * 3  # of the edges, step by step
 EXPECTED_MISFIT = 80.0  # a larger one means larger errors than stated, and the prior gains weight
 FAULTY_ELECTRODE = 30  # counted from 0. Its amplifier breaks superposition in ref.mat.
-THRESHOLD, LEAST_PEAK, LEAST_PIXELS = 0.45, 0.6, 150
+THRESHOLD, LEAST_PEAK, LEAST_PIXELS = 0.45, 0.6, 450  # a disc 2 cm across
 
 
 @dataclass(frozen=True)
