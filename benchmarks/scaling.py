@@ -21,7 +21,7 @@ from fdotinv.geometry import shapes
 from fdotinv.io.atomic import replacing
 
 SIZES = {"26k": 1.4, "260k": 0.63, "million": 0.396}  # of a cell's edge, in mm
-QUICK_SIZES = {"coarse": 4.5, "finer": 3.5}
+QUICK_SIZES = {"coarse": 9.0, "finer": 7.0}
 _HXT = 10  # Gmsh's fastest algorithm for tetrahedra
 
 
