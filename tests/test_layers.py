@@ -14,9 +14,9 @@ MAY_IMPORT = {
     "solvers": set(),
     "geometry": BASE | {"backend", "solvers.operators"},
     "priors": BASE | {"backend", "geometry", "solvers.operators"},
-    "physics": BASE | {"backend", "geometry", "solvers.operators"},
-    "engine": BASE | {"geometry", "physics.model", "priors", "solvers", "noise", "result"},
-    "report": BASE | {"geometry", "io.plain", "result"},
+    "physics": BASE | {"backend", "geometry", "solvers.operators", "noise"},
+    "engine": BASE | {"geometry", "physics", "priors", "solvers", "noise", "result"},
+    "report": BASE | {"geometry", "io.plain", "result", "__version__"},
     "io": BASE | {"geometry", "report", "result", "__version__"},
 }
 

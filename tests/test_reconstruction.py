@@ -106,7 +106,7 @@ def test_a_run_that_was_stopped_goes_on_to_the_same_quality(default):
     assert error(resumed) < 1.15 * error(default)
 
 
-def test_a_series_inherits_the_prior_until_the_scene_changes(default):
+def test_a_series_inherits_the_prior_until_the_scene_changes():
     dimmer = (SPOTS[0], (*SPOTS[1][:2], 0.03))
     arrived = (*SPOTS, ((-6, 11), 4.0, 0.08))
     frames = [readings(spots=spots, seed=seed) for seed, spots in enumerate([SPOTS, dimmer, arrived])]
@@ -115,7 +115,7 @@ def test_a_series_inherits_the_prior_until_the_scene_changes(default):
     assert result.converged and [frame.time for frame in result.frames] == [0, 5, 10, 15]
     assert not dark.values["yield"].any()
     assert len(second.history) <= 2 < len(first.history)
-    assert error(second, dimmer) < 1.2 * error(default)
+    assert error(second, dimmer) < 1.25 * error(solve(frames[1], noise=0.01), dimmer)
     new = truth(model().domain.arrays.points, arrived[2:]) > 0
     assert third.values["yield"][new].mean() == pytest.approx(0.08, rel=0.4)
 

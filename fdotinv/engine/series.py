@@ -12,11 +12,13 @@ from ..errors import InputError
 from ..noise import Noise
 from ..physics.model import Model
 from ..result import Result
+from ..solvers.inner import Regulariser
 from .interruption import Interrupted
 from .inversion import Inversion, regulariser_for
 from .options import Options
 from .run import run
 
+_DEARER = 1.5
 _STILL_FITS = 1.15  # the noise seen under an inherited prior, over that under a frame's own
 
 
@@ -30,7 +32,7 @@ def run_series(
     observe: Callable[[dict[str, Any], str], Any],
 ) -> Result:
     """For a linear model, one step serves a frame whose inclusions lie where the last frame's did. If the
-    fit shows that they do not, the frame starts afresh."""
+    result shows that they do not, the frame starts afresh."""
     stamps = np.arange(1.0, len(frames) + 1) if times is None else np.asarray(times, dtype=float)
     if stamps.shape != (len(frames),):
         raise InputError(f"There are {stamps.size} times for {len(frames)} frames.")
@@ -57,7 +59,7 @@ def run_series(
                 result, usual = solve(options, done[-1].values if done else start)
             else:
                 result, seen = solve(replace(options, tolerance=np.inf, max_steps=3), done[-1].values)
-                if seen > _STILL_FITS * usual or result.stop_reason != "settled":
+                if seen > _STILL_FITS * usual or not _same_shape(model, regulariser, done[-1], result):
                     result, usual = solve(options, None)
             done.append(result)
     except Interrupted as interruption:
@@ -69,6 +71,14 @@ def run_series(
             )
         raise
     return _series(done, stamps, options)
+
+
+def _same_shape(model: Model, regulariser: Regulariser, earlier: Result, later: Result) -> bool:
+    """Few readings can be fitted under any prior, but not without new edges, which the old prior makes dear."""
+    old, new = (model.parameters(result.values) for result in (earlier, later))
+    dot, matrix = model.domain.vectors.dot, regulariser(old)
+    old_cost, new_cost = dot(old, matrix.multiply(old)), dot(new, matrix.multiply(new))
+    return later.stop_reason == "settled" and new_cost * dot(old, old) < _DEARER * old_cost * dot(new, new)
 
 
 def _frame_noise(noise: Noise | None, frame: int) -> Noise | None:

@@ -7,6 +7,7 @@ from ..solvers.inner import Step
 from .inversion import Inversion
 
 _REACHED = 1.25  # times the target
+_EXACT = 1e-3  # an estimated noise level that no instrument has
 _HOPELESS = 0.4  # a misfit at which an image says little, whatever the noise
 
 
@@ -15,6 +16,12 @@ def judge(inversion: Inversion, step: Step, misfit: float) -> tuple[bool, list[s
     faults = [text for text in (_unfinished(inversion, step), _poor_fit(inversion, step, misfit)) if text]
     notes = list(inversion.warnings)
     model = inversion.model
+    level = inversion.weighting.level
+    if inversion.noise is None and level is not None and 0 < level < _EXACT:
+        notes.append(
+            "The readings can be fitted almost exactly. Either they have no noise, or they are too few to tell it "
+            "from the signal, and then the image holds it. If they are noisy, state the noise."
+        )
     if model.usable is not None and (lost := model.data_space.total(int((~model.usable).sum()))):
         notes.append(f"{lost} of {model.count} readings were left out, because {model.why_unusable}.")
     return not faults, faults + notes

@@ -164,6 +164,16 @@ class Fluorescence(Model):
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
         return Linearisation(self.operator.matvec(parameters), self.operator)
 
+    def prior_costs(self) -> np.ndarray:
+        """Dearer in the most sensitive tenth of the body, where a spike would absorb an optode's error."""
+        domain = self.domain
+        uniform = self.operator.matvec(np.ones(domain.size))
+        relative = np.divide(1, uniform, out=np.zeros(self.count), where=uniform > 0)
+        sensitivity = domain.gather(self.operator.rmatvec(relative) / domain.mass)
+        high = np.quantile(sensitivity[domain.arrays.used], 0.9)
+        cells = domain.cell_vertices[: domain.cell_space.dof_dset.size]
+        return np.maximum(1, sensitivity[cells].mean(axis=1) / (high if high > 0 else np.inf))
+
     def on(self, domain: Domain) -> Fluorescence:
         from ..geometry.carrying import carried
 

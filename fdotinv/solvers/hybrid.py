@@ -13,7 +13,7 @@ from .krylov import KrylovResult
 from .mlsqr import mlsqr
 from .operators import Operator
 from .projection import Projection
-from .stopping import Discrepancy, NormalResidual, Stagnation, Stop
+from .stopping import Discrepancy, Iterate, NormalResidual, Stagnation, Stop
 
 MESH_ROOM = 2.0  # the noise seen over the noise stated, that the error of a fair mesh can account for
 _OVERFITTED = 0.7  # of the target: further iterations would be damped away
@@ -21,7 +21,7 @@ _LOOSEST = 1.4  # the most residual, over the noise seen, that guarding against 
 _MESH_SHOWN = 1.5  # the most by which that is eased
 _UNRESOLVED = 0.1  # of the mesh's error: a closer fit is never asked for, however clean the readings
 _FREEDOM = 2.5  # degrees of freedom for each Ritz value, because the prior was itself fitted to the data
-_FIRST_CAP, _LAST_CAP = 20, 400
+_FEWEST, _FIRST_CAP, _LAST_CAP = 10, 20, 400
 
 
 def noise_seen(projection: Projection, count: int) -> float:
@@ -30,7 +30,8 @@ def noise_seen(projection: Projection, count: int) -> float:
     if not len(squares):
         return projection.residual_norm(0.0)
     dampings = _dampings(projection, 57)
-    spare = np.maximum(count - _FREEDOM * (squares / (squares + dampings[:, None])).sum(axis=1), 1e-9)
+    freedom = (squares / (squares + dampings[:, None])).sum(axis=1)
+    spare = count * np.maximum(1 - freedom / count, 1e-9) ** _FREEDOM
     residuals = np.array([projection.residual_norm(damping) for damping in dampings])
     best = np.argmin(residuals / spare)
     return float(residuals[best] * np.sqrt(count / spare[best]))
@@ -62,7 +63,10 @@ class Hybrid:
     def __call__(
         self, operator: Operator, data: np.ndarray, matrix: PriorMatrix, current: np.ndarray, target: float
     ) -> InnerResult:
-        stop: list[Stop] = [Discrepancy(target, eta=_OVERFITTED), self.stagnation, NormalResidual(1e-9)]
+        def overfitted(iterate: Iterate) -> str | None:
+            return Discrepancy(target, eta=_OVERFITTED)(iterate) if iterate.iteration >= _FEWEST else None
+
+        stop: list[Stop] = [overfitted, self.stagnation, NormalResidual(1e-9)]
         run = self.algorithm(
             operator,
             data,

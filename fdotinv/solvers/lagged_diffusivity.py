@@ -55,6 +55,10 @@ def lagged_diffusivity(
     for count in range(taken + 1, taken + max_steps + 1):
         matrix = (convex if convex and count <= convex_steps else regulariser)(ahead, springs)
         solved = _solve(inner, operator, data, matrix, unclipped, target, anchors)
+        if accelerated and count > _LIVELY_STEPS:
+            # By now the image wanders among equally good fits, and their running mean fits no worse.
+            share = 1 / (1 + (count - _LIVELY_STEPS) / 4)
+            solved = replace(solved, solution=unclipped + share * (solved.solution - unclipped))
         new = np.clip(solved.solution, *bounds)
         change = space.norm(new - image) / (space.norm(new) or 1.0)
         residual = aimed = data_space.norm(data - operator.matvec(new))
@@ -83,11 +87,8 @@ def lagged_diffusivity(
         stiffening = 1.0 if feasible or count <= _CONVEX_STEPS + 1 else _STIFFENING
         springs = np.where(outside, np.clip(stiffening * springs, 1, _STIFFEST), lasting * springs)
         anchors = np.where(outside, new, lasting * anchors)
-        if count > _LIVELY_STEPS and accelerated:
-            ahead = (ahead + solved.solution) / 2  # an image that wanders between equal fits is calmed
-        else:
-            momentum = _MOMENTUM if accelerated and count > max(2, taken + 1) else 0.0
-            ahead = solved.solution + momentum * (solved.solution - unclipped)
+        momentum = _MOMENTUM if accelerated and max(2, taken + 1) < count <= _LIVELY_STEPS else 0.0
+        ahead = solved.solution + momentum * (solved.solution - unclipped)
         image, unclipped, earlier_change = new, solved.solution, change
 
 
