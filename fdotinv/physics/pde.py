@@ -102,7 +102,11 @@ class PDEModel(Model):
         self._counts = [observation.count for observation in self._observations]
         self.count = sum(self._counts)
         # The more readings there are, the closer the norm of their noise is to its expected value.
-        self.defaults = {"eta": float(np.clip(1 + (2 / self.count) ** 0.5, 1.01, 1.1))}
+        self.defaults = {
+            "eta": float(np.clip(1 + (2 / self.count) ** 0.5, 1.01, 1.1)),
+            # Beside the equation's LU factors the exact inverse is cheap, and gives better images.
+            "priorconditioner": "multigrid" if solver_parameters else "exact",
+        }
         forms = [e.residual for e in self._equations] + [f for o in self._observations for f in o.forms]
         for field in self._fields:
             if not any(field in form.coefficients() for form in forms):

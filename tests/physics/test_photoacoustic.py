@@ -113,7 +113,7 @@ data = clean * (1 + 0.01 * np.random.default_rng(0).standard_normal(len(clean)))
 result = fi.reconstruct(model, data, progress=False)
 
 space = model.domain.space
-source = fd.Function(space, val=model.domain.points[:, 0])
+source = model.domain.function(model.domain.points[:, 0])
 own = fi.PDEModel(
     space,
     lambda u, v, m: (m * fd.inner(fd.grad(u), fd.grad(v)) - source * v) * fd.dx,
