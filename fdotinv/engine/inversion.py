@@ -32,6 +32,7 @@ def regulariser_for(model: Model, options: Options) -> MeshRegulariser:
         fixed=model.fixed,
         costs=model.prior_costs(),
         exact=options.priorconditioner == "exact",
+        light=model.cheap_products,
         petsc_options=options.petsc_options,
     )
 

@@ -102,6 +102,7 @@ class Fluorescence(Model):
         single = precision == "single" and born.max() * self.excitation_readings.max() < _SINGLE_RANGE
         dtype = np.dtype(np.float32 if single else float)
         self.products = self._chosen(products, solver, dtype)
+        self.cheap_products = self.products == "stored"
         if self.products == "stored":
             emitted, transposed = probe.stored_products(fields, solver, dtype)
         else:

@@ -46,6 +46,7 @@ class Model:
     weight_floor: float = 0.0  # in the weights, no reading counts as surer than this times the typical one
     usable: np.ndarray | None = None  # a mask of the readings that the model can predict
     why_unusable = "the model cannot predict them on this mesh, which is too coarse"
+    cheap_products: bool = False  # whether a product with the Jacobian costs about as little as a V-cycle
     threaded_blas: bool = False  # whether its products rely on the threads of BLAS rather than on ours
     interior: bool = False  # whether the readings lie all through the body
     defaults: Mapping[str, Any] = {}  # options of ``reconstruct`` that suit this model

@@ -37,11 +37,14 @@ class MeshRegulariser:
         fixed: np.ndarray | None = None,
         costs: np.ndarray | float = 1.0,
         exact: bool = False,
+        light: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.domain, self.prior, self._weights, self._fixed = domain, prior, weights, fixed
         self._chosen = prior
-        self._blocks = [Stiffness(domain, exact=exact, petsc_options=petsc_options or {}) for _ in weights]
+        self._blocks = [
+            Stiffness(domain, exact=exact, light=light, petsc_options=petsc_options or {}) for _ in weights
+        ]
         self._volumes = self._blocks[0].volumes
         self._costs = costs * np.where(_on_borders(domain), _BORDER_COST, 1.0) if prior.anatomy else costs
         self._thresholds = [1.0] * len(weights)

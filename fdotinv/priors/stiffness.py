@@ -14,28 +14,31 @@ from ..errors import InputError
 from ..geometry.domain import Domain, lumped
 from ..solvers.operators import Map, Operator
 
-# The diffusivity jumps by orders of magnitude. GAMG's own smoother is too weak for that, and small
-# aggregates that stop at the jumps serve better than smoothed ones, for a quarter of the set-up.
+# The diffusivity jumps by orders of magnitude, and GAMG's own smoother is too weak for that.
 MULTIGRID = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": False,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "icc",
+}
+# Where that cycle would cost more than the model: small plain aggregates that stop at the jumps.
+LIGHT_MULTIGRID = MULTIGRID | {
     "pc_gamg_agg_nsmooths": 0,
     "pc_gamg_threshold": 0.05,
     "pc_gamg_aggressive_coarsening": 0,
-    "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_type": "icc",
 }
 _SHIFT = 0.1  # times the weighted mass over the squared diameter: constants must cost something
 _HOLD = 10.0  # times the diagonal
 
 
 class Stiffness:
-    def __init__(self, domain: Domain, *, exact: bool, petsc_options: Mapping[str, Any]) -> None:
+    def __init__(self, domain: Domain, *, exact: bool, light: bool, petsc_options: Mapping[str, Any]) -> None:
         self.domain = domain
-        self._preset = cholesky_options(domain.comm) if exact else MULTIGRID
+        self._preset = cholesky_options(domain.comm) if exact else LIGHT_MULTIGRID if light else MULTIGRID
         self._users_options = petsc_options
         self._image, self._diffusivity = fd.Function(domain.space), fd.Function(domain.cell_space)
         u, v, c = fd.TrialFunction(domain.space), fd.TestFunction(domain.space), self._diffusivity

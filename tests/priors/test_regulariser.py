@@ -42,8 +42,9 @@ def test_a_ramp_has_the_closed_form_penalty_and_threshold(domain):
     assert MeshRegulariser(domain, fi.TotalVariation())(ramp).threshold == pytest.approx(matrix.threshold / 2)
 
 
-def test_the_v_cycle_is_symmetric_positive_definite_and_follows_the_image(domain):
-    regulariser = MeshRegulariser(domain, fi.TotalVariation(exponent=0.8))
+@pytest.mark.parametrize("light", [False, True])
+def test_the_v_cycle_is_symmetric_positive_definite_and_follows_the_image(domain, light):
+    regulariser = MeshRegulariser(domain, fi.TotalVariation(exponent=0.8), light=light)
     regulariser(np.zeros(domain.size)).solve(np.ones(domain.size))
     matrix = regulariser(edged(domain), domain.points[:, 0] > 7)
     cycle = np.array([matrix.solve(column) for column in np.eye(domain.size)])
