@@ -101,7 +101,7 @@ def prepared(vertices, finer):
     return inversion, cost
 
 
-def trace(inversion, cost, factor, seconds=np.inf, steps=None, **options):
+def trace(inversion, cost, factor, seconds=np.inf, goal=-np.inf, steps=None, **options):
     """Rows of processor seconds, cost and RMS error in 1/cm, from ``factor`` times the phantom's mean."""
     domain, settings = inversion.model.domain, inversion.options
     truth, free, total = phantom(domain.points), inside(domain.points), domain.vectors.total
@@ -117,7 +117,7 @@ def trace(inversion, cost, factor, seconds=np.inf, steps=None, **options):
     for step in itertools.islice(methods.steps(inversion), steps):
         spent = rows[-1][0] + total(time.process_time() - began) / domain.comm.size
         rows.append((spent, *measured(step.solution)))
-        if spent >= seconds:
+        if spent >= seconds or (rows[-1][1] <= goal and spent >= seconds / 3):
             break
         began = time.process_time()
     inversion.options = settings
@@ -125,9 +125,9 @@ def trace(inversion, cost, factor, seconds=np.inf, steps=None, **options):
 
 
 def summary(runs):
-    """Each run's end, and the work by which it passed the last cost of coordinate descent on a fixed grid."""
+    """Each run's end, and the work by which it passed the last cost of fixed-grid descent from the mean."""
     for (factor, optimiser, levels), rows in runs.items():
-        fixed = runs[factor, DESCENT, 1][-1]
+        fixed = runs[1.0, DESCENT, 1][-1]
         passed = rows[rows[:, 1] <= fixed[1], 0]
         yield {
             "start": f"{factor:g} x mean",
@@ -163,15 +163,15 @@ def plotted(runs, vertices):
 
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("--vertices", type=int, choices=(17, 33, 65), default=33, help="along an edge")
-    parser.add_argument("--fixed-steps", type=int, default=60, help="of coordinate descent on a fixed grid")
-    parser.add_argument("--work", type=float, default=6.0, help="allowed to each other run")
+    parser.add_argument("--vertices", type=int, choices=(17, 25, 33, 65), default=33, help="along an edge")
+    parser.add_argument("--fixed-steps", type=int, default=150, help="of coordinate descent on a fixed grid")
+    parser.add_argument("--work", type=float, default=15.0, help="the most for each other run")
     bench = Benchmark.from_command_line(__doc__, parser=parser)
     vertices, steps, work = bench.options.vertices, bench.options.fixed_steps, bench.options.work
     if bench.quick:
         vertices, steps, work = 5, 4, 1.0
     sizes = [(vertices - 1) // 2**k + 1 for k in (1, 2, 3)]
-    coarser = [cube(size) for size in sizes if size >= (3 if bench.quick else 5)]
+    coarser = [cube(size) for size in sizes if size >= (3 if bench.quick else 4)]
     inversion, cost = prepared(vertices, 3 * (vertices - 1) // 2 + 1)
     descent = {"optimiser": "coordinate_descent"}
     trace(inversion, cost, 1.0, steps=1, levels=[], **descent)  # compiles
@@ -182,12 +182,13 @@ def main():
             inversion, cost, factor, steps=steps if factor == 1 else steps // 4, levels=[], **descent
         )
         runs[factor, DESCENT, 1], unit = fixed, unit or fixed[-1, 0] / (len(fixed) - 1)
+        goal = runs[1.0, DESCENT, 1][-1, 1]
         others = {(DESCENT, k + 1): {"levels": coarser[:k], **descent} for k in range(1, len(coarser) + 1)}
         others |= {(NEWTON, len(below) + 1): {"levels": below} for below in ([], coarser[:2])}
         others[MLSQR, 1] = {"method": "mlsqr", "beta": None, "tolerance": Options.tolerance}
         say(f"From {factor:g} times the mean, a fixed grid ends at the cost {fixed[-1, 1]:.1f}.")
         for name, options in others.items():
-            rows = runs[factor, *name] = trace(inversion, cost, factor, work * unit, **options)
+            rows = runs[factor, *name] = trace(inversion, cost, factor, work * unit, goal, **options)
             say(f"  {name[0]} on {name[1]}: cost {rows[-1, 1]:.1f}, error {rows[-1, 2]:.4f} /cm")
     runs = {name: rows / [unit, 1, 1] for name, rows in runs.items()}
     bench.table(

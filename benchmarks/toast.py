@@ -85,7 +85,7 @@ def cylinder():
         return [relative_error(images[name], truth[name]) for name in FIELDS]
 
     images = {"target": truth, "default": fi.reconstruct(model, problem.data, progress=False).values}
-    # As Toast++ poses it: one gain, one prior everywhere, and each kind of reading scaled by its first misfit.
+    # As Toast++ poses it: one gain, a uniform prior, and each kind of reading scaled by its first misfit.
     plain = model.on(model.domain, gain="common")
     plain.prior_costs = lambda: 1.0
     spreads = (problem.data - plain.predict({"mua": 0.01, "musp": 1})).reshape(2, -1).std(axis=1)

@@ -14,21 +14,15 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 
 from ..noise import Noise
-from ..solvers.gauss_newton import Columns
-from ..solvers.inner import PriorMatrix
-from ..solvers.mlsqr import mlsqr
-from ..solvers.operators import WHOLE, Linearisation
-from ..solvers.stopping import Discrepancy, Iterate
-from .weighted_model import WeightedModel
+from ..solvers.operators import WHOLE
+from .smooth_fit import SmoothFit
 
 if TYPE_CHECKING:
     from .inversion import Inversion
 
-_AIMS = (0.2, 0.0, 0.0)  # of the residual, for each linearisation; the first is too rough to fit closely
-_MOST_ITERATIONS = 30  # later ones build fine structure that mimics the model's error
-_FREEDOM = 3.0  # readings that an iteration uses up: more than 1, since its direction follows the noise
-_PATIENCE = 8
-_LARGEST_LOGARITHM = 2.0  # of an image at which the model is linearised
+_AIMS = (0.3, 0.3, *[0.0] * 6)  # of the signal; the first linearisations are too rough to fit closely
+_SETTLED = 0.75  # of the last round's variance
+_FIRST_VARIANCES = np.array([0.1, 0.0125]) ** 2  # an inclusion changes the phase far less than the amplitude
 _NEAR = 0.7  # of the median distance
 _UNCORRECTED = 0.5  # of the mesh's usual error: the least that is assumed, where no noise is stated
 _FINEST = 2e-4  # noise that is ever assumed
@@ -43,51 +37,43 @@ class ObservedNoise(Noise):
 
 
 def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
-    """The stated noise, raised to the error that the readings show, and any warning."""
+    """The stated noise, raised to the error that the readings show, and any warning.
+
+    The same fits tell the background from the inclusions, which a homogeneous fit cannot. So they also renew
+    the ``inversion``'s background, at which the prior holds the cells next to the optodes.
+    """
     model: Any = inversion.model
     stated, live = inversion.noise, inversion.live
-    mesh_error = model.quadratic_gap(inversion.weighted.background)
-    if stated is not None and stated.model_error is not None:
-        return stated, []
     scale, told = model.noise_scale(inversion.measured), np.zeros(model.count)
     if stated is not None:
         told = np.hypot(stated.relative * scale, stated.absolute)
     kinds = np.repeat(np.eye(model.count // len(model.distances)), len(model.distances), axis=1)
-    shapes = np.vstack(
-        [kinds * (told if told.all() else scale) ** 2, _by_distance(mesh_error, model.distances)]
-    )
-    usual = np.median(shapes[-1].reshape(len(kinds), -1), axis=1) @ kinds
+    shapes = kinds * (told if told.all() else scale) ** 2
+    variance = _FIRST_VARIANCES[: len(kinds)] @ kinds
+    fit = SmoothFit(inversion, live / np.sqrt(variance))
     # A near pair also feels an optode's exact place and profile, and an image can absorb that error.
     nearness = _NEAR * np.median(model.distances) / np.maximum(model.distances, model.domain.arrays.spacing)
-    distrust = shapes[-1] + usual * np.tile(nearness, len(kinds)) ** 6
-    least = np.maximum(told**2 if stated else _UNCORRECTED**2 * usual, _FINEST**2)
 
-    plain = WeightedModel(model, live * 1.0, inversion.weighted.background)
-    x, nuisance = np.zeros_like(plain.background), inversion.nuisance
-    matrix, variance = inversion.regulariser(x), None
-    for aim in _AIMS:
-        linear = plain.linearise(x, nuisance)
-        misfit = inversion.measured - linear.prediction
-        if variance is None:  # at first each kind counts alike, however much the image changes it
-            variance = np.maximum(_parts(misfit**2, shapes[:-1], live).sum(axis=0), least)
-        distrusted = variance + distrust
-        data = misfit + linear.jacobian.matvec(x)
-        image, squares = _smooth_fit(linear, data, live / np.sqrt(distrusted), matrix, aim)
-        if aim == 0 and linear.nuisance_jacobian is not None:
-            weights = live / np.sqrt(distrusted)
-            gains = Columns(weights[:, None] * linear.nuisance_jacobian, WHOLE)
-            model.offsets.decide(nuisance + gains.fit(weights * (data - linear.jacobian.matvec(image))))
-        x = image.clip(-_LARGEST_LOGARITHM, _LARGEST_LOGARITHM)
-        parts = _parts(squares * distrusted, shapes, live)
+    for count, aim in enumerate(_AIMS):
+        mesh = _by_distance(model.quadratic_gap(fit.plain.background), model.distances)
+        usual = np.median(mesh.reshape(len(kinds), -1), axis=1) @ kinds
+        distrust = mesh + usual * np.tile(nearness, len(kinds)) ** 6
+        squares = fit.improve(live / np.sqrt(variance + distrust), aim)
+        parts = _parts(squares * (variance + distrust), np.vstack([shapes, mesh]), live)
         noise = parts[:-1].sum(axis=0)
-        variance = np.maximum(noise, least) + parts[-1]
+        least = np.maximum(told**2 if stated else _UNCORRECTED**2 * usual, _FINEST**2)
+        variance, earlier = np.maximum(noise, least) + parts[-1], variance
+        if count > 2 and np.log(variance / earlier).mean() > np.log(_SETTLED):
+            break
+    model.offsets.decide(fit.nuisance)
+    fit.hand_over(live / np.sqrt(variance + distrust))
+    if stated is not None and stated.model_error is not None:
+        return stated, []
     # The common factor keeps the residual that is aimed at, whatever the distrust does to the weights.
-    distrusted = variance + distrust
-    deviations = np.sqrt(distrusted * np.mean((variance / distrusted)[live]))
+    deviations = np.sqrt((variance + distrust) * np.mean((variance / (variance + distrust))[live]))
     level = float(np.sqrt(variance[live].sum()) / WHOLE.norm(scale[live]))
-    raised = ObservedNoise(absolute=deviations, model_error=0, level=level)
     levels = (np.sqrt((kinds * live) @ part / (kinds @ live).clip(1)) for part in (noise, told**2))
-    return raised, _warnings(*levels)
+    return ObservedNoise(absolute=deviations, model_error=0, level=level), _warnings(*levels)
 
 
 def _by_distance(errors: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -97,32 +83,6 @@ def _by_distance(errors: np.ndarray, distances: np.ndarray) -> np.ndarray:
     squares = (rows - np.median(rows, axis=1, keepdims=True)) ** 2
     squares = np.maximum(squares, uniform_filter1d(squares, 1 + len(order) // 10))
     return squares[:, np.argsort(order)].ravel()
-
-
-def _smooth_fit(
-    linear: Linearisation, misfit: np.ndarray, weights: np.ndarray, matrix: PriorMatrix, aim: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The image that cross-validates best, and its squared residuals, raised by the noise that it took."""
-    operator, data, count = linear.jacobian.weighted(weights), weights * misfit, np.count_nonzero(weights)
-    free = float(count)
-    if linear.nuisance_jacobian is not None:
-        project = Columns(weights[:, None] * linear.nuisance_jacobian, WHOLE).project_out
-        operator, data = operator.followed_by(project), project(data)
-        free = max(free - linear.nuisance_jacobian.shape[1], 1.0)
-    best = (np.inf, 0, np.zeros(operator.shape[1]))
-
-    def past_the_best(iterate: Iterate) -> str | None:
-        nonlocal best
-        score = iterate.residual_norm / (free - _FREEDOM * iterate.iteration)
-        if score < best[0]:
-            best = (score, iterate.iteration, iterate.solution)
-        return "cross_validation" if iterate.iteration >= best[1] + _PATIENCE else None
-
-    most = int(np.clip(free / (2 * _FREEDOM), 0, _MOST_ITERATIONS))
-    if most:
-        stop = [past_the_best, Discrepancy(aim * WHOLE.norm(data), eta=1.0)]
-        mlsqr(operator, data, priorconditioner=matrix.solve, stop=stop, max_iterations=most)
-    return best[2], (data - operator.matvec(best[2])) ** 2 * count / (free - _FREEDOM * best[1])
 
 
 def _parts(squares: np.ndarray, shapes: np.ndarray, live: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from .tissue import Tissue
 _COARSEST = 1.8  # cell size over the depth in which light falls by 1/e; beyond it exact quadrature oscillates
 _NEAR = 0.09  # of the body's diameter, from an optode
 _NARROWEST = 1 / 3  # of a facet's edge: a Gaussian that its vertices can still sample
-_STALE = 0.15  # the change in the optics' logarithms after which the mesh's error is estimated again
+_STALE = 0.3  # the change in the optics' logarithms after which the mesh's error is estimated again
 
 
 @dataclass
@@ -138,12 +138,6 @@ class DiffuseOptics(Model):
         if self.domain.vectors.total(np.count_nonzero(self._stated <= 0)):
             raise InputError("mua is found through its logarithm, so its first guess must be above 0.")
         return self._stated, self.offsets.guess(data - self.forward(self._stated), weights)
-
-    def first_image(
-        self, background: np.ndarray, nuisance: np.ndarray, data: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
-        self.quadratic_gap(background)
-        return background
 
     def on(self, domain: Domain, **changes: Any) -> DiffuseOptics:
         given, tissue = self._given, self._given["optics"]
