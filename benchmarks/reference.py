@@ -31,7 +31,7 @@ noise = 0.01
 
 
 def reference_case(folder: Path, *, quick: bool = False) -> Path:
-    """The case file. ``REFERENCE.truth(points)`` is its truth. A simulated case is written into ``folder``."""
+    """The case file. ``REFERENCE.truth(points)`` is its truth. A simulated case goes into ``folder``."""
     published = Path(os.environ.get("FDOTINV_DATA", folder)) / "cases" / "cylinder" / "case.toml"
     if published.exists() and not quick:
         return published

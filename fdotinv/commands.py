@@ -47,10 +47,8 @@ def reconstruct(case: Path, output: Path, resume: bool, nifti: float | bool | No
         start = _earlier_result(output, problem) if resume else None
         set_up = time.perf_counter() - began
         if not quiet:
-            vertices = len(problem.model.domain.arrays.points)
-            _say(
-                f"{opened.modality}: {vertices} vertices, {problem.model.count} readings, ready in {set_up:.1f} s"
-            )
+            vertices, readings = len(problem.model.domain.arrays.points), problem.model.count
+            _say(f"{opened.modality}: {vertices} vertices, {readings} readings, ready in {set_up:.1f} s")
         with interruption.deferred():
             result = _solve(problem, options, start, quiet)
             result.warnings = opened.warnings + result.warnings
@@ -82,7 +80,7 @@ def simulate(case: Path, truth: Path | None, output: Path, noise: float, seed: i
 
 def check(file: Path, json: bool) -> None:
     if file.suffix.lower() == ".toml" or file.is_dir():
-        opened, modality, options = _open(file)
+        opened, modality, _ = _open(file)
         facts = {"modality": opened.modality, **modality.describe(opened)}
         facts["warnings"] = list(dict.fromkeys([*facts.get("warnings", []), *opened.warnings]))
     else:

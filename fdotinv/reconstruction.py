@@ -42,7 +42,7 @@ def reconstruct(
     corner: str | None = None,
     optimiser: str | None = None,
     start: Any = None,
-    times: Sequence[float] | None = None,
+    times: Sequence[float] | np.ndarray | None = None,
     callback: Callable[[dict[str, Any]], Any] | None = None,
     progress: bool = True,
 ) -> Result:

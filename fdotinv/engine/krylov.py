@@ -40,7 +40,7 @@ def steps(inversion: Inversion) -> Iterator[Step]:
 
 
 def hybrid_steps(inversion: Inversion) -> Iterator[Step]:
-    """Steps that choose their own damping, and leave their estimate in ``inversion`` if it has no noise level."""
+    """Steps that choose their own damping, and give ``inversion`` a noise level if it has none."""
     options = inversion.options
     inner = Hybrid(inversion.count, inversion.eta, _ALGORITHMS.get(options.method, mlsqr))
     inner.max_iterations = options.max_iterations
@@ -68,15 +68,15 @@ def _linear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:
 
 
 def _nonlinear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:
-    """Descend until the residual is the noise that the linearisation shows, then go on as if it were stated."""
-    for count, step in enumerate(inversion.outer_steps(inner), 1):
+    """Descend to the noise that the linearisation shows, then go on as if that had been stated."""
+    for step in inversion.outer_steps(inner):
         seen = inner.eta * step.details["noise"]
         found = step.details["inner_stop"] != "discrepancy" and step.residual <= _FOUND * seen
         inversion.adopt_noise((seen if found else step.residual) / inner.eta)
         if found or step.stop_reason:
             break
         yield replace(step, l_curve=inner.l_curve)
-    if count == inversion.options.max_steps:
+    if step.stop_reason == "max_steps":
         yield replace(step, l_curve=inner.l_curve)
         return
     yield replace(step, stop_reason=None, l_curve=inner.l_curve)

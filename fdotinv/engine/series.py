@@ -25,7 +25,7 @@ _STILL_FITS = 1.15  # the noise seen under an inherited prior, over that under a
 def run_series(
     model: Model,
     frames: np.ndarray,
-    times: Sequence[float] | None,
+    times: Sequence[float] | np.ndarray | None,
     noise: Noise | None,
     options: Options,
     start: Any,
@@ -74,7 +74,7 @@ def run_series(
 
 
 def _same_shape(model: Model, regulariser: Regulariser, earlier: Result, later: Result) -> bool:
-    """Few readings can be fitted under any prior, but not without new edges, which the old prior makes dear."""
+    """Few readings can be fitted under any prior, but only with new edges, which the old one makes dear."""
     old, new = (model.parameters(result.values) for result in (earlier, later))
     dot, matrix = model.domain.vectors.dot, regulariser(old)
     old_cost, new_cost = dot(old, matrix.multiply(old)), dot(new, matrix.multiply(new))

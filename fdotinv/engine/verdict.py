@@ -19,8 +19,8 @@ def judge(inversion: Inversion, step: Step, misfit: float) -> tuple[bool, list[s
     level = inversion.weighting.level
     if inversion.noise is None and level is not None and 0 < level < _EXACT:
         notes.append(
-            "The readings can be fitted almost exactly. Either they have no noise, or they are too few to tell it "
-            "from the signal, and then the image holds it. If they are noisy, state the noise."
+            "The readings can be fitted almost exactly. Either they have no noise, or they are too few to "
+            "tell it from the signal, and then the image holds it. If they are noisy, state the noise."
         )
     if model.usable is not None and (lost := model.data_space.total(int((~model.usable).sum()))):
         notes.append(f"{lost} of {model.count} readings were left out, because {model.why_unusable}.")
@@ -33,7 +33,7 @@ def _unfinished(inversion: Inversion, step: Step) -> str | None:
     if step.stop_reason == "callback":
         return "The callback ended the run before the image had settled."
     if step.stop_reason == "no_corner":
-        return "The L-curve has no corner, so this image fits the noise. State the noise, or raise max_iterations."
+        return "The L-curve has no corner, so the image fits the noise. State it, or raise max_iterations."
     if step.stop_reason == "max_steps":
         return (
             f"The image had not settled after {inversion.options.max_steps} steps; the last changed it by "
@@ -56,7 +56,7 @@ def _poor_fit(inversion: Inversion, step: Step, misfit: float) -> str | None:
     scale = inversion.weighted.weights * inversion.model.noise_scale(inversion.measured)
     if not (misfit <= _HOPELESS or step.residual <= _HOPELESS / 2 * inversion.model.data_space.norm(scale)):
         return (
-            f"The image leaves {misfit:.0%} of the readings unexplained. They are mostly noise, or they do not "
-            "belong to this model: check their order, their columns and the units."
+            f"The image leaves {misfit:.0%} of the readings unexplained. They are mostly noise, or they do "
+            "not belong to this model: check their order, their columns and the units."
         )
     return None

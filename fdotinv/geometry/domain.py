@@ -91,7 +91,7 @@ class Domain:
 
     @cached_property
     def cell_vertices(self) -> np.ndarray:
-        """For each of this rank's cells in ``cell_space``'s order, halo included, its vertices in the file."""
+        """For each of this rank's cells in ``cell_space``, halo included, its vertices in the file."""
         vertices = self._file_index_with_halo[self.space.cell_node_map().values_with_halo]
         return vertices[np.argsort(self.cell_space.cell_node_map().values_with_halo.ravel())]
 

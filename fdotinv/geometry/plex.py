@@ -68,7 +68,7 @@ def arrays_from_mesh(mesh: Any) -> tuple[MeshArrays, np.ndarray]:
 
 
 def _neighbours_together(arrays: MeshArrays) -> np.ndarray:
-    """The used vertices in an order that suits the cache. Firedrake would reorder only after its slow part."""
+    """The used vertices in an order that suits the cache. Firedrake reorders only after its slow part."""
     cells, count = arrays.cells, len(arrays.points)
     ends = (cells.ravel(), np.roll(cells, 1, axis=1).ravel())
     edges = sparse.csr_matrix((np.ones(cells.size, dtype=bool), ends), shape=(count, count))

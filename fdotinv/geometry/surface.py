@@ -49,7 +49,7 @@ def nearest_on_surface(arrays: MeshArrays, points: np.ndarray) -> SurfacePoints:
 
 
 def nearest_in_simplices(corners: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each simplex and its point: barycentric weights of the simplex's nearest point, and the distance."""
+    """For each simplex and its point: the barycentric weights of its nearest point, and the distance."""
     count = corners.shape[1]
     best_weights, best_distance = np.zeros((len(points), count)), np.full(len(points), np.inf)
     for size in range(1, count + 1):

@@ -26,10 +26,13 @@ def reaction_form(coefficient: Any, u: Any, v: Any, *, lumping: Any = 0.5) -> An
     On linear elements the one makes light decay too fast and the other too slowly, so their mean is
     much closer to the truth at a distance than either.
     """
-    return (1 - lumping) * coefficient * u * v * fd.dx(degree=3) + lumping * coefficient * u * v * lumped(fd.dx)
+    product = coefficient * u * v
+    return (1 - lumping) * product * fd.dx(degree=3) + lumping * product * lumped(fd.dx)
 
 
-def diffusion_form(u: Any, v: Any, *, diffusivity: Any, absorption: Any, mismatch: Any, lumping: Any = 0.5) -> Any:
+def diffusion_form(
+    u: Any, v: Any, *, diffusivity: Any, absorption: Any, mismatch: Any, lumping: Any = 0.5
+) -> Any:
     """``-div(diffusivity grad u) + absorption u``, with ``u + 2 mismatch diffusivity du/dn = 0``."""
     return (
         diffusivity * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx(degree=1)

@@ -1,4 +1,4 @@
-"""The default inner solve: iterate while the fit improves, then choose the damping on the projected problem."""
+"""The default inner solve: iterate while the fit improves, then choose the damping with no more products."""
 
 from __future__ import annotations
 

@@ -17,7 +17,8 @@ from .stopping import Discrepancy, NormalResidual, Stagnation, Stop
 class PriorMatrix(Protocol):
     """``M(f)``: the prior's quadratic model at one image. Valid until the prior is linearised again."""
 
-    threshold: float
+    @property
+    def threshold(self) -> float: ...
 
     def solve(self, p: np.ndarray) -> np.ndarray:
         """One fixed, symmetric, positive definite approximation to ``M^-1 p``."""

@@ -101,7 +101,7 @@ def _solve(
     target: float,
     anchors: np.ndarray,
 ) -> InnerResult:
-    """The springs in ``matrix`` pull towards zero. Other ``anchors`` move the prior's mean, so solve round it."""
+    """The springs pull towards zero. Other ``anchors`` move the prior's mean, so solve round that."""
     space = operator.parameter_space
     if not space.norm(anchors):
         return inner(operator, data, matrix, current, target)
