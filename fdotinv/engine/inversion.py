@@ -21,7 +21,7 @@ from ..solvers.operators import Operator
 from . import interior
 from .options import Options
 from .weighted_model import WeightedModel
-from .weighting import weighting
+from .weighting import Weighting, weighting
 
 
 def regulariser_for(model: Model, options: Options) -> MeshRegulariser:
@@ -70,6 +70,7 @@ class Inversion:
         self.weighted = WeightedModel(
             model, self.live * 1.0, np.zeros(len(model.quantities) * model.domain.size)
         )
+        self.weighting: Weighting
         self._weigh(noise)
         self.nuisance = NO_NUISANCE
         if not model.linear:

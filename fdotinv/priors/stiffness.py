@@ -47,7 +47,7 @@ class Stiffness:
         self._form = c * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx(degree=0)
         self._assembled = fd.assemble(self._form, mat_type="aij")
         self._matrix = self._assembled.petscmat
-        self._vectors = self._matrix.createVecs()
+        self._source, self._target = self._matrix.createVecs()
         self._solver: Any = None
         self._shifted: Any = None
         self._shifted_solver: Any = None
@@ -67,16 +67,16 @@ class Stiffness:
         fd.assemble(self._form, tensor=self._assembled)
         self._diagonal = fd.assemble(self._mass_form).dat.data_ro.copy()
         if held is not None:
-            self._diagonal += _HOLD * held * self._matrix.getDiagonal(self._vectors[0]).array_r
+            self._diagonal += _HOLD * held * self._matrix.getDiagonal(self._source).array_r
         _add_diagonal(self._matrix, self._diagonal)
 
     def multiply(self, f: np.ndarray) -> np.ndarray:
-        return applied(self._matrix.mult, *self._vectors, f) * self._scale
+        return applied(self._matrix.mult, self._source, self._target, f) * self._scale
 
     def solve(self, p: np.ndarray) -> np.ndarray:
         if self._solver is None:
             self._solver = self._solver_for(self._matrix)
-        return applied(self._solver.solve, *self._vectors, p) / self._scale
+        return applied(self._solver.solve, self._source, self._target, p) / self._scale
 
     def shifted_inverse(self, diagonal: np.ndarray) -> Map:
         if self._shifted is None:
@@ -85,7 +85,7 @@ class Stiffness:
         _add_diagonal(self._shifted, diagonal / self._scale)
         if self._shifted_solver is None:
             self._shifted_solver = self._solver_for(self._shifted)
-        return lambda p: applied(self._shifted_solver.solve, *self._vectors, p) / self._scale
+        return lambda p: applied(self._shifted_solver.solve, self._source, self._target, p) / self._scale
 
     def own_block(self) -> sparse.csr_matrix:
         offsets, columns, values = self._matrix.getDiagonalBlock().getValuesCSR()

@@ -42,6 +42,9 @@ class Regulariser(Protocol):
     def __call__(self, f: np.ndarray, held: np.ndarray | None = None) -> PriorMatrix:
         """``M(f)``, with springs of strength ``held`` (1 is stiff) that keep parameters near zero."""
 
+    def penalty(self, f: np.ndarray) -> float:
+        """``R(f)``, with the threshold of the latest matrix."""
+
 
 @dataclass(frozen=True)
 class InnerResult:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +32,7 @@ def lagged_diffusivity(
     tolerance: float,
     max_steps: int,
     taken: int = 0,
-    convex: Regulariser | None = None,
+    convex: Callable[[np.ndarray, np.ndarray], PriorMatrix] | None = None,
     accelerated: bool = False,
 ) -> Iterator[Step]:
     """Yield outer iterates, each within the bounds, until two in a row change by ``tolerance`` on average.
@@ -68,10 +68,8 @@ def lagged_diffusivity(
 
         steady = count >= fewest and (change + earlier_change) / 2 <= tolerance
         feasible = residual <= _CLIPPING_COST * max(aimed, target)
-        if steady and feasible and not solved.unfinished:
-            reason = "settled"
-        else:
-            reason = "max_steps" if count == taken + max_steps else None
+        settled = steady and feasible and not solved.unfinished
+        reason = "settled" if settled else "max_steps" if count == taken + max_steps else None
         details = {"threshold": matrix.threshold, **solved.details}
         penalty = matrix.penalty(new)
         yield Step(
