@@ -1,7 +1,7 @@
 """EIT of a cylinder with 48 electrodes and unknown contact resistances, after Majander's case 1.
 
-Her slides give the meshes' sizes, the contacts, the noise and the priors' thresholds. The body's shape, the
-electrodes' size and the inclusions are ours. Lengths there have no unit; here the radius is a metre.
+The slides give the meshes' sizes, the contacts and the noise. The body's shape, the electrodes' size and the
+inclusions are ours. Lengths there have no unit; here the radius is a metre.
 """
 
 from __future__ import annotations
@@ -10,10 +10,9 @@ import time
 
 import numpy as np
 from harness import Benchmark, relative_error, say
+from tank import Tank
 
 import fdotinv as fi
-from fdotinv.geometry.layouts import rings
-from fdotinv.geometry.shapes import layered_cylinder
 
 RADIUS, HEIGHT, SIDE = 1000.0, 1000.0, 200.0
 NOISE, CONTACT, CONTACT_SPREAD = 0.004, 2e-3, 5e-4  # the contacts are in ohm square metres
@@ -29,32 +28,29 @@ def truth(points: np.ndarray) -> np.ndarray:
     return np.select([resistive, conductive], [0.3, 2.0], 1.0)
 
 
-def cylinder(facets: int, layers: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and cells that follow the electrodes' edges, with ``facets`` round the wall."""
-    circles = facets // 6
-    mesh = layered_cylinder(circles, layers, 1.0)
-    plane = mesh.points[:, :2] @ [1, 1j]
-    plane /= plane[np.abs(plane).argmax()]
-    plane *= 1.4 - 0.4 * np.abs(plane)  # thinner cells at the wall
-    return np.column_stack(
-        [RADIUS * plane.real, RADIUS * plane.imag, HEIGHT * mesh.points[:, 2] / layers]
-    ), mesh.cells
+def cylinder(tank: Tank, size: float, facets: int, layers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and cells of layers that follow the electrodes' edges, and are finest at the wall."""
+    plane, triangles = tank.triangles(size, facets)
+    heights = np.linspace(-HEIGHT / 2, HEIGHT / 2, layers + 1)
+    points = np.array([(x, y, z) for z in heights for x, y in plane])
+    prisms = np.hstack([np.sort(triangles), np.sort(triangles) + len(plane)])
+    return points, np.vstack([prisms[:, k : k + 4] + n * len(plane) for n in range(layers) for k in range(3)])
 
 
 def main() -> None:
     bench = Benchmark.from_command_line(__doc__)
     per_ring, heights = (6, [-300, 300]) if bench.quick else (16, [-300, 0, 300])
-    shapes = ((60, 10), (48, 10)) if bench.quick else ((192, 30), (96, 20))
-    count, random, width = per_ring * len(heights), np.random.default_rng(1), np.pi * RADIUS / per_ring
-    contacts = random.normal(CONTACT, CONTACT_SPREAD, count) / (1e-6 * width * SIDE)
+    shapes = ((180.0, 5, 10), (250.0, 4, 10)) if bench.quick else ((43.0, 10, 40), (90.0, 6, 20))
+    tank = Tank(RADIUS, per_ring, np.pi * RADIUS / per_ring)
+    count, random = per_ring * len(heights), np.random.default_rng(1)
+    contacts = random.normal(CONTACT, CONTACT_SPREAD, count) / (1e-6 * tank.width * SIDE)
+    centres = [(RADIUS * np.cos(angle), RADIUS * np.sin(angle), z) for z in heights for angle in tank.angles]
     experiment = {
-        "electrodes": fi.Electrodes(
-            rings(RADIUS, per_ring, heights, start_angle=90 / per_ring), width=width, height=SIDE
-        ),
+        "electrodes": fi.Electrodes(centres, width=tank.width, height=SIDE),
         "currents": (np.eye(count) - np.eye(count)[:, :1])[:, 1:],
         "measurements": np.eye(count),
     }
-    fine, (points, cells) = (cylinder(*shape) for shape in shapes)
+    fine, (points, cells) = (cylinder(tank, *shape) for shape in shapes)
     clean = fi.Impedance(fi.make_mesh(*fine), contact_resistance=contacts, **experiment).predict(truth)
     data = clean * (1 + NOISE * random.standard_normal(len(clean)))
     say(f"{len(data)} readings from {len(fine[0])} vertices, reconstructed on {len(points)}.")

@@ -6,6 +6,8 @@ import numpy as np
 
 from .gauss_newton import Columns, WeightedModel
 
+_ROUND_OFF = 1e-9
+
 
 def best_homogeneous(
     model: WeightedModel, data: np.ndarray, patterns: np.ndarray, nuisance: np.ndarray, *, max_steps: int = 15
@@ -16,6 +18,9 @@ def best_homogeneous(
         linear = model.linearise(x, nuisance)
         space, misfit = linear.jacobian.data_space, data - linear.prediction
         columns = [linear.jacobian.matvec(pattern) for pattern in patterns]
+        # Where the readings do not depend on a field's overall level, the guess must stay.
+        least = _ROUND_OFF * space.norm(linear.prediction)
+        columns = [column * (space.norm(column) > least) for column in columns]
         if linear.nuisance_jacobian is not None:
             columns.extend(linear.nuisance_jacobian.T)
         constants, nuisance_move = np.split(Columns(np.array(columns).T, space).fit(misfit), [len(patterns)])

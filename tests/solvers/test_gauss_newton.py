@@ -165,3 +165,11 @@ def test_the_best_homogeneous_fit_is_scipys(level):
     ).x
     np.testing.assert_allclose(x, expected[0], atol=1e-3)
     np.testing.assert_allclose(nuisance, expected[1:], atol=1e-3)
+
+
+def test_a_level_that_the_readings_do_not_see_stays_at_the_guess():
+    model = Blur()
+    model.kernel = Blur.kernel - Blur.kernel.mean(axis=1, keepdims=True)
+    x, nuisance = best_homogeneous(model, noisy(TRUTH), np.ones((1, SIZE)), np.ones(2))
+    assert not x.any()
+    np.testing.assert_allclose(nuisance, np.linalg.lstsq(Blur.waves, noisy(TRUTH))[0])
