@@ -56,7 +56,7 @@ class PDEModel(Model):
         points: Rows of coordinates; by default the vertices, in the mesh file's order.
         bcs: A list of ``DirichletBC``, or a function that gives one for an experiment.
         initial: Where Newton's method starts, if the equation is nonlinear and zero will not do.
-        solver_parameters: PETSc's options for the linearised equation, in place of an LU factorisation.
+        petsc_options: PETSc's options for the linearised equation, in place of an LU factorisation.
     """
 
     weight_floor = 1.0  # a reading that happens to be near zero is not thereby exact
@@ -72,7 +72,7 @@ class PDEModel(Model):
         points: Any = None,
         bcs: Any = (),
         initial: Any = None,
-        solver_parameters: Mapping[str, Any] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         if not hasattr(space, "dof_dset"):
             raise InputError('PDEModel needs a function space first, such as FunctionSpace(mesh, "CG", 1).')
@@ -89,7 +89,7 @@ class PDEModel(Model):
             form = _checked_residual(residual(u, fd.TestFunction(space), *self._fields, *extra), u)
             conditions = bcs(*extra) if callable(bcs) else bcs
             conditions = [conditions] if isinstance(conditions, fd.DirichletBC) else conditions
-            self._equations.append(Equation(form, u, conditions, solver_parameters or DIRECT))
+            self._equations.append(Equation(form, u, conditions, petsc_options or DIRECT))
             seen = u if observe is None else observe(u, *self._fields, *extra)
             if isinstance(seen, ufl.core.expr.Expr):
                 self._observations.append(Sampled(domain, seen, sampling))
@@ -105,7 +105,7 @@ class PDEModel(Model):
         self.defaults = {
             "eta": float(np.clip(1 + (2 / self.count) ** 0.5, 1.01, 1.1)),
             # Beside the equation's LU factors the exact inverse is cheap, and gives better images.
-            "priorconditioner": "multigrid" if solver_parameters else "exact",
+            "priorconditioner": "multigrid" if petsc_options else "exact",
         }
         forms = [e.residual for e in self._equations] + [f for o in self._observations for f in o.forms]
         for field in self._fields:

@@ -1,0 +1,159 @@
+"""The public interface may only grow. ``python -m tests.test_interface`` adds what is new to its list."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import re
+import tempfile
+from pathlib import Path
+
+import pytest
+
+import fdotinv as fi
+from fdotinv import cases, testing
+from fdotinv.cli import parser
+from fdotinv.engine import options
+from tests import synthetic
+
+LIST = Path(__file__).with_name("interface.txt")
+ROOT = Path(__file__).parents[1]
+NAMES = {name: getattr(fi, name) for name in fi.__all__} | {
+    f"testing.{name}": getattr(testing, name) for name in testing.__all__
+}
+METHODS = {
+    "Camera": ["turned"],
+    "DiffuseOptics": ["predict"],
+    "Fluorescence": ["predict", "from_images", "to_images"],
+    "Impedance": ["predict"],
+    "LinearModel": ["predict"],
+    "PDEModel": ["predict"],
+    "Photoacoustic": ["predict", "readings_from"],
+    "Result": ["plot", "save"],
+}
+PROJECTION_METHODS = ["solution", "residual_norm", "prior_norm", "damping_for"]
+
+
+def signature(name, function):
+    """A line for how a call must begin, and one for each option, so that a new option only adds a line."""
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    optional = [p for p in parameters if p.kind is p.KEYWORD_ONLY and p.default is not p.empty]
+    fixed = [p for p in parameters if p not in optional and p.name != "self"]
+    yield f"{name}{inspect.Signature(fixed)}"
+    yield from (f"{name}(..., {p})" for p in optional)
+
+
+def attributes(name, kind):
+    return [f"{name}.{field.name}" for field in dataclasses.fields(kind) if not field.name.startswith("_")]
+
+
+def python():
+    for name, member in NAMES.items():
+        if member is fi.InputError:
+            yield f"{name} is a {member.__base__.__name__}"
+        elif member is not fi.Result:  # which users get, and never make
+            yield from signature(name, member)
+        if dataclasses.is_dataclass(member):
+            yield from attributes(name, member)
+        for method in METHODS.get(name, []):
+            yield from signature(f"{name}.{method}", getattr(member, method))
+    if isinstance(fi.Result.fields, property):
+        yield "Result.fields"
+    run = fi.mlsqr([[2.0]], [4.0], keep_basis=True)
+    for solver in (fi.mlsqr, fi.mlsmr, fi.envelope_cg):
+        returned = inspect.signature(solver, eval_str=True).return_annotation
+        yield from attributes(f"{solver.__name__}()", returned)
+    for method in PROJECTION_METHODS:
+        yield from signature(f"mlsqr().projection.{method}", getattr(run.projection, method))
+
+
+def command_line(command, name="fdotinv"):
+    yield name
+    for action in command._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for word, subcommand in action.choices.items():
+                yield from command_line(subcommand, f"{name} {word}")
+        elif not isinstance(action, argparse._HelpAction):
+            for flag in action.option_strings or [f"<{action.dest}>"]:
+                value = {0: "", "?": " [VALUE]"}.get(action.nargs, " VALUE" if action.option_strings else "")
+                default = "" if action.default in (None, argparse.SUPPRESS) else f", default {action.default}"
+                yield f"{name} {flag}{value}{', required' if action.required else default}"
+                yield from (f"{name} {flag} {choice}" for choice in action.choices or ())
+
+
+def case_file():
+    for name in cases.MODALITIES:
+        yield from (f"{name} [{t}] {key}" for t, keys in cases.modality(name).KEYS.items() for key in keys)
+    yield from (f"[solver] {key}" for key in options.KEYS)
+    yield from (f"[solver] {key} = {word}" for key, words in options._CHOICES.items() for word in words)
+    for name, prior in options.PRIORS.items():
+        yield f"[solver] prior = {name}"
+        yield from (f"[solver] prior = {name}: {field.name}" for field in dataclasses.fields(prior))
+
+
+def summary():
+    """What a method or a modality puts into these tables is held by ``test_stored.py``."""
+    open_tables = ("settings", "history", "timings", "recovered", "l_curve", "versions", "region_names")
+
+    def keys(value, path):
+        if isinstance(value, list):
+            for item in value:
+                yield from keys(item, f"{path}[]")
+        elif isinstance(value, dict) and not path.removesuffix("[]").endswith(open_tables):
+            for key, item in value.items():
+                name = f"{path}.{'<field>' if key == 'yield' else key}"
+                yield from (name[1:], *keys(item, name))
+
+    result = synthetic.series()
+    result._arrays.vertex_regions = (result._arrays.points[:, 0] > 20).astype(int)
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(folder)
+        yield from keys(json.loads(Path(folder, "summary.json").read_text()), "")
+
+
+def interface():
+    parts = {"python": python(), "command": command_line(parser()), "case": case_file(), "summary": summary()}
+    return {f"{kind}: {entry}" for kind, entries in parts.items() for entry in entries}
+
+
+@pytest.fixture(scope="module")
+def present():
+    return interface()
+
+
+@pytest.fixture(scope="module")
+def listed():
+    return set(LIST.read_text().splitlines())
+
+
+def test_nothing_public_is_removed_or_changed(present, listed):
+    assert not sorted(listed - present), "Users rely on these. Bring them back."
+
+
+def test_everything_public_is_listed(present, listed):
+    assert not sorted(present - listed), "If these are to stay for good: python -m tests.test_interface"
+
+
+def test_a_new_option_adds_a_line_and_any_other_change_takes_one_away():
+    before = set(signature("f", lambda a, *, b=1: None))
+    assert before < set(signature("f", lambda a, *, c=2, b=1: None))
+    for changed in (lambda a, *, b=2: None, lambda c, a, *, b=1: None, lambda a, *, c, b=1: None):
+        assert before - set(signature("f", changed))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_name_has_a_docstring_of_its_own(name):
+    for member in (NAMES[name], *(getattr(NAMES[name], method) for method in METHODS.get(name, []))):
+        assert member.__doc__ and not member.__doc__.startswith(f"{name}(")  # as a dataclass makes up
+
+
+def test_the_manual_uses_each_name_and_imports_no_other():
+    pages = [*ROOT.glob("docs/*.md"), *ROOT.glob("docs/examples/*.py")]
+    manual = "\n".join(page.read_text() for page in pages)
+    assert {name.rpartition(".")[2] for name in NAMES} <= set(re.findall(r"\w+", manual))
+    assert set(re.findall(r"^(?:from|import) fdotinv\.(\w+)", manual, re.M)) <= {"testing"}
+
+
+if __name__ == "__main__":
+    earlier = LIST.read_text().splitlines() if LIST.exists() else []
+    LIST.write_text("".join(f"{entry}\n" for entry in sorted({*earlier, *interface()})))
