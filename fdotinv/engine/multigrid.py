@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, require
 from ..geometry.domain import Domain
 from ..geometry.transfer import interpolation_matrix
 from ..solvers.coordinate_descent import CoordinateDescent
@@ -25,6 +25,7 @@ from .options import Options
 from .weighted_model import WeightedModel
 
 _FEWEST_VERTICES = 150  # of a coarsest level that is made without being asked for
+_MOST_ENTRIES = 5e7  # of a Jacobian that coordinate descent has to form
 _PILOT_STEPS, _PILOT_CHANGE = 5, 0.2
 
 
@@ -32,11 +33,12 @@ def steps(inversion: Inversion) -> Iterator[Step]:
     options, model = inversion.options, inversion.model
     if options.beta == 0:
         raise InputError("method 'multigrid' needs a positive 'beta'. Leave it out to have it chosen.")
+    optimiser = _optimiser(inversion)
     domains = coarser_domains(
         model.domain, _level_count(model.domain) if options.levels is None else options.levels
     )
     inversion.options = options = replace(options, levels=[domain.mesh for domain in domains])
-    count = model.data_space.total(np.count_nonzero(inversion.live))
+    count = inversion.count
     start, nuisance, beta, prior = inversion.start, inversion.nuisance, options.beta, options.prior
     if beta is None or isinstance(prior.threshold, str):
         pilot = _pilot(inversion)
@@ -44,9 +46,6 @@ def steps(inversion: Inversion) -> Iterator[Step]:
         beta = beta or pilot.details["beta"] * count / max(pilot.residual**2, 1e-300)
         prior = replace(prior, threshold=pilot.details["threshold"])
     level, below = hierarchy(inversion.weighted, domains, replace(options, prior=prior), inversion.bounds)
-    optimiser: Optimiser = TruncatedNewton(options.max_iterations or TruncatedNewton.max_iterations)
-    if options.optimiser == "coordinate_descent":
-        optimiser = CoordinateDescent()
     for step in multigrid_inversion(
         level,
         below,
@@ -61,6 +60,29 @@ def steps(inversion: Inversion) -> Iterator[Step]:
     ):
         details = {**step.details, "threshold": prior.threshold}
         yield replace(step, target=inversion.target or 0.0, details=details)
+
+
+def _optimiser(inversion: Inversion) -> Optimiser:
+    options, model = inversion.options, inversion.model
+    if options.optimiser != "coordinate_descent":
+        return TruncatedNewton(options.max_iterations or TruncatedNewton.max_iterations)
+    require("numba", "Coordinate descent")
+    if model.data_space.distributed:
+        raise InputError("Coordinate descent cannot share this model among ranks. Use optimiser 'newton'.")
+    entries = model.count * model.domain.vectors.size(inversion.start)
+    if entries > _MOST_ENTRIES and _columns(inversion.weighted, inversion.start) is None:
+        raise InputError(
+            f"For this model coordinate descent has to form the Jacobian, and {entries:.2g} entries are over "
+            f"the limit of {_MOST_ENTRIES:.0g}. Use optimiser 'newton'."
+        )
+    return CoordinateDescent()
+
+
+def _columns(weighted: WeightedModel, x: np.ndarray) -> Map | None:
+    model, parameters = weighted.model, weighted.parameters(x)
+    plain = model.jacobian_columns(parameters) if hasattr(model, "jacobian_columns") else None
+    chain = np.where(weighted.logarithmic, parameters, 1.0)[:, None]
+    return None if plain is None else lambda chosen: plain(chosen) * (chain[chosen] * weighted.weights)
 
 
 def _level_count(domain: Domain) -> int:
@@ -111,13 +133,6 @@ def hierarchy(
 
 def _level(weighted: WeightedModel, options: Options, bounds: tuple[np.ndarray, np.ndarray]) -> Level:
     model = weighted.model
-
-    def columns(x: np.ndarray) -> Map | None:
-        parameters = weighted.parameters(x)
-        plain = model.jacobian_columns(parameters) if hasattr(model, "jacobian_columns") else None
-        chain = np.where(weighted.logarithmic, parameters, 1.0)[:, None]
-        return plain and (lambda chosen: plain(chosen) * (chain[chosen] * weighted.weights))
-
     regulariser = regulariser_for(model, options)
     regulariser(np.zeros_like(weighted.background))  # its penalty knows the threshold only after this
     return Level(
@@ -128,7 +143,7 @@ def _level(weighted: WeightedModel, options: Options, bounds: tuple[np.ndarray, 
         free=True if model.fixed is None else ~model.fixed,
         space=model.domain.vectors,
         data_space=model.data_space,
-        columns=columns,
+        columns=lambda x: _columns(weighted, x),
     )
 
 

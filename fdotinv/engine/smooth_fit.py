@@ -24,7 +24,7 @@ _LARGEST_IMAGE, _LARGEST_SHIFT = 2.0, 0.5  # as logarithms; a shift is that of t
 
 
 class SmoothFit:
-    """For logarithmic fields, and readings that every rank holds whole and that are linear in the nuisance."""
+    """For logarithmic fields, and readings that every rank holds and that are linear in the nuisance."""
 
     def __init__(self, inversion: Inversion, weights: np.ndarray) -> None:
         self._inversion, model = inversion, inversion.model

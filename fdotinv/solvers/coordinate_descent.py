@@ -12,27 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, require
 from .level_cost import Quadratic
 from .operators import Map, Operator
 
 _BLOCK = 32  # columns made at once: few enough to stay in the cache
-_MOST_ENTRIES = 5e7  # of a Jacobian that has to be formed row by row
 
 
 @dataclass(frozen=True)
 class CoordinateDescent:
-    """One visit to each unknown, in a random order. Under MPI the ranks take turns."""
+    """One visit to each unknown, in a random order. The ranks take turns, and each must hold all readings."""
 
     growth: float = 4.0
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     def __call__(self, quadratic: Quadratic) -> np.ndarray:
         level, x, matrix = quadratic.level, quadratic.x, quadratic.matrix
-        if level.data_space.distributed:
-            raise InputError(
-                "Coordinate descent cannot share this model among ranks. Use optimiser 'newton'."
-            )
         columns = level.columns(x) or _formed(quadratic.jacobian)
         # All is multiplied by the variance, which spares the columns a pass.
         weight, block = quadratic.variance * quadratic.beta, matrix.own_block()  # type: ignore[attr-defined]
@@ -51,19 +45,16 @@ class CoordinateDescent:
 
 
 def _formed(jacobian: Operator) -> Map:
-    rows, entries = jacobian.shape[0], jacobian.shape[0] * jacobian.parameter_space.total(jacobian.shape[1])
-    if entries > _MOST_ENTRIES:
-        raise InputError(
-            f"For this model coordinate descent has to form the Jacobian, and {entries:.2g} entries are over "
-            f"the limit of {_MOST_ENTRIES:.0g}. Use optimiser 'newton'."
-        )
+    rows = jacobian.shape[0]
     formed = np.column_stack([jacobian.rmatvec(np.eye(1, rows, row)[0]) for row in range(rows)])
     return lambda chosen: formed[chosen]
 
 
 @cache
 def _compiled() -> Any:
-    return require("numba", "Coordinate descent").njit(fastmath={"reassoc", "contract"})(_visit)
+    import numba
+
+    return numba.njit(fastmath={"reassoc", "contract"})(_visit)
 
 
 def _visit(chosen: Any, columns: Any, prior: Any, room: Any, slope: Any, change: Any, move: Any) -> None:
