@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -20,14 +21,16 @@ from .readings import Readings, drop_dead, read_readings
 if TYPE_CHECKING:
     from ..geometry.domain import Domain
 
-_COLUMNS = ("ratio", "excitation", "emission", "std", "flphase")
+_COLUMNS = ("ratio", "excitation", "emission", "std", "emission_std", "ratio_std", "flphase")
 _ALIASES = {
     **dict.fromkeys(("xamplitude", "exc", "intrinsic"), "excitation"),
     **dict.fromkeys(("flamplitude", "em", "fluorescence"), "emission"),
     **dict.fromkeys(("born", "born_ratio", "nborn"), "ratio"),
-    **dict.fromkeys(("emission_std", "emission_sd", "ratio_std", "ratio_sd"), "std"),
+    "emission_sd": "emission_std",
+    "ratio_sd": "ratio_std",
     **DEVIATION_ALIASES,
 }
+_PREFIXES = {"": 1.0, "m": 1e-3, **dict.fromkeys("u\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}", 1e-6), "n": 1e-9}
 _NIRFAST_SOURCE_STRENGTH = np.cos(0.15)  # the real part of a unit source with NIRFAST's phase
 
 
@@ -67,6 +70,8 @@ def load_fluorescent(case: Case, layout: Layout) -> Fluorescent:
             raise InputError(
                 f"{path}: all {name} readings are zero, so there is nothing to image. Check the file."
             )
+    _into_unit_of_emission(readings)
+    _settle_deviations(case, readings, signal)
     if np.any(columns.get("std", 0) < 0):
         raise InputError(f"{path}: a standard deviation is negative.")
     faults: dict[str, Any] = {
@@ -84,6 +89,34 @@ def load_fluorescent(case: Case, layout: Layout) -> Fluorescent:
         _check_plausible(case, layout, readings)
     excitation = None if calibrated else columns["excitation"] if signal == "emission" else 1.0
     return Fluorescent(readings, columns[signal], excitation, columns.get("std"))
+
+
+def _into_unit_of_emission(readings: Readings) -> None:
+    """The emission is weak, so its header may say µV where that of the excitation says mV."""
+    pattern = re.compile(f"([{''.join(_PREFIXES)}]?)([AVW])")
+    stated = {name: found for name, unit in readings.units.items() if (found := pattern.fullmatch(unit))}
+    if "emission" not in stated or "emission" not in readings.columns:
+        return
+    prefix, base = stated["emission"].groups()
+    for name in ("excitation", "std", "emission_std"):
+        if name in stated and stated[name][2] == base:
+            readings.columns[name] = readings.columns[name] * (_PREFIXES[stated[name][1]] / _PREFIXES[prefix])
+
+
+def _settle_deviations(case: Case, readings: Readings, signal: str) -> None:
+    """Leave one column ``std``, which is that of the ``signal``."""
+    columns, other = readings.columns, "ratio" if signal == "emission" else "emission"
+    of_signal, of_other = (columns.pop(f"{name}_std", None) for name in (signal, other))
+    if of_signal is not None:
+        columns["std"] = of_signal
+    elif "std" in columns or of_other is None:
+        return
+    elif "excitation" in columns:
+        excitation = np.where(columns["excitation"] > 0, columns["excitation"], 1.0)  # the rest are dropped
+        with np.errstate(over="ignore", invalid="ignore"):
+            columns["std"] = of_other * excitation if signal == "emission" else of_other / excitation
+    else:
+        case.warn(f"The {other}_std in {readings.path.name} is not used, because there is no excitation.")
 
 
 def _check_plausible(case: Case, layout: Layout, readings: Readings) -> None:

@@ -16,13 +16,12 @@ from ..geometry.voxels import Grid, rasterise
 from ..io.array_files import find_array, is_array_file, read_arrays, real_array
 from ..io.case import Section
 from ..io.meshes import read_mesh_arrays
-from ..io.tables import read_table
+from ..io.tables import LENGTH_ALIASES, is_table_file, read_table
 from ..io.text import library_errors, quoted
 
 ENERGY_KEYS = ("file", "voxel", "origin")
 MAX_VOXELS = 2**28  # of all the illuminations together
 
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 _NIFTI_UNITS = {"meter": 1000.0, "mm": 1.0, "micron": 1e-3}
 _COVERED = 0.9
 _COARSE = 0.6  # points for each vertex, below which neighbours share their noise
@@ -61,7 +60,7 @@ def _at_vertices(table: Section, path: Path, arrays: MeshArrays, names: list[str
         )
     if path.name.lower().endswith((".nii", ".nii.gz")):
         points, values = _from_nifti(path, arrays, len(names))
-    elif path.suffix.lower() in _TABLE_SUFFIXES:
+    elif is_table_file(path):
         points, values = _from_table(path, arrays, names)
     elif is_array_file(path):
         points, values = _from_arrays(table, path, arrays, names)
@@ -107,13 +106,12 @@ def _named(path: Path, held: Mapping[str, np.ndarray], names: list[str]) -> np.n
 
 def _from_table(path: Path, arrays: MeshArrays, names: list[str]) -> _Samples:
     columns = [name.lower() for name in names]
-    rows = read_table(path, columns, headerless=True)
+    rows = read_table(path, columns, aliases=LENGTH_ALIASES, headerless=True)
     values = np.stack([rows.numbers(column) for column in columns])
     if "x" not in rows:
         return None, values
-    scales = {a: MM_PER_UNIT.get(rows.unit(a) or "", MM_PER_UNIT[arrays.units]) for a in "xyz" if a in rows}
-    axes = "xyz"[: arrays.dimension]
-    return np.column_stack([rows.numbers(a, finite=True) * scales[a] for a in axes]), values
+    mm = MM_PER_UNIT[arrays.units]
+    return np.column_stack([rows.lengths(axis, mm) for axis in "xyz"[: arrays.dimension]]), values
 
 
 def _from_arrays(table: Section, path: Path, arrays: MeshArrays, names: list[str]) -> _Samples:
@@ -132,9 +130,9 @@ def _from_arrays(table: Section, path: Path, arrays: MeshArrays, names: list[str
     if axes == 1:
         if points is not None and (points.ndim != 2 or len(points) != values.shape[1]):
             raise InputError(f"{path}: the points, of shape {points.shape}, need a row for each value.")
-        return None if points is None else real_array(path, "points", points)[
-            :, : arrays.dimension
-        ] * mm, values
+        if points is not None:
+            points = real_array(path, "points", points)[:, : arrays.dimension] * mm
+        return points, values
     sizes = table.numbers("voxel", positive=True)
     if len(sizes) not in (1, axes):
         raise table.error("voxel", f"must be one size, or {axes}.")

@@ -20,7 +20,7 @@ from ..io import nirfast, toast
 from ..io.case import Case, Section
 from ..io.rows import sibling
 from ..io.spelling import name_key
-from ..io.tables import MAX_ROWS, Table, read_table
+from ..io.tables import LENGTH_ALIASES, MAX_ROWS, Table, read_table
 from ..io.text import quoted
 from .optical import family_file
 
@@ -32,7 +32,6 @@ PAIR_ALIASES = {
     **dict.fromkeys(("det", "detectors", "detector_id", "detector_name", "detector_index"), "detector"),
 }
 _NAME_COLUMNS = ("name", "label", "num", "id", "source", "detector", "optode", "number", "index")
-_AXIS_ALIASES = {f"{axis}_{unit}": axis for axis in "xyz" for unit in MM_PER_UNIT}
 _NATIVE_SUFFIXES = {"sources": ".source", "detectors": ".meas"}
 _WIDEST = 6.0  # mm: beyond this, and a tenth of the body, a width is not believed
 _DEEPEST = 2.5  # mm: NIRFAST and TOAST list a source a scattering length inside
@@ -219,22 +218,14 @@ def _listed(table: Section, key: str, arrays: MeshArrays, mm: float) -> Listed:
 
 
 def _from_table(path: Path, dimension: int, mm: float) -> Listed:
-    table = read_table(path, list("xyz"[:dimension]), aliases=_AXIS_ALIASES, headerless=True)
-
-    def lengths(column: str) -> np.ndarray:
-        return table.numbers(column, finite=True) * MM_PER_UNIT.get((table.unit(column) or "").lower(), mm)
-
+    table = read_table(path, list("xyz"[:dimension]), aliases=LENGTH_ALIASES, headerless=True)
     named_by = next((column for column in _NAME_COLUMNS if column in table), None)
     names = table.text(named_by) if named_by else [str(k + 1) for k in range(len(table))]
     axes = [
         axis for axis in "xyz" if axis in table and (axis != "z" or dimension == 3 or any(table.text("z")))
     ]
-    return Listed(
-        names,
-        np.column_stack([lengths(a) for a in axes]),
-        lengths("width") if "width" in table else None,
-        path,
-    )
+    widths = table.lengths("width", mm) if "width" in table else None
+    return Listed(names, np.column_stack([table.lengths(axis, mm) for axis in axes]), widths, path)
 
 
 def _pattern_positions(table: Section, key: str, arrays: MeshArrays, mm: float) -> np.ndarray:

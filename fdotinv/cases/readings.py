@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,7 @@ class Readings:
         columns: Each has a row for each frame, and NaN where a reading is inactive or absent.
         times: Of the frames; ``None`` unless the file holds a series.
         found: The names in the file, for errors.
+        units: Of the columns whose header states one.
     """
 
     path: Path
@@ -34,6 +35,7 @@ class Readings:
     columns: dict[str, np.ndarray]
     times: np.ndarray | None
     found: list[str]
+    units: dict[str, str] = field(default_factory=dict)
 
 
 def read_readings(
@@ -125,7 +127,8 @@ def _from_table(path: Path, layout: Layout, names: Sequence[str], aliases: Mappi
     for name, values in columns.items():
         stacks[name][frames, places] = values
     found = [f"{name} (empty)" if name in names and name not in filled else name for name in table.columns]
-    return Readings(path, pairs[first], stacks, times if shape[0] > 1 else None, found)
+    units = {name: unit for name in filled if (unit := table.unit(name))}
+    return Readings(path, pairs[first], stacks, times if shape[0] > 1 else None, found, units)
 
 
 def _from_paa(

@@ -8,13 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.arrays import MeshArrays
+from ..geometry.arrays import MM_PER_UNIT, MeshArrays
 from ..io.array_files import find_array, is_array_file, read_arrays, real_array
 from ..io.meshes import read_mesh_arrays
-from ..io.tables import read_table
+from ..io.tables import LENGTH_ALIASES, Table, is_table_file, read_table
 from ..io.text import quoted
-
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
 
 def read_vertex_values(path: Path, arrays: MeshArrays, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -28,8 +26,9 @@ def read_vertex_values(path: Path, arrays: MeshArrays, names: Sequence[str]) -> 
         from ..io.toast import read_image
 
         held = {"image": read_image(path)}
-    elif suffix in _TABLE_SUFFIXES:
-        table = read_table(path, names[:1], headerless=len(names) == 1)
+    elif is_table_file(path):
+        table = read_table(path, names[:1], aliases=LENGTH_ALIASES, headerless=len(names) == 1)
+        _check_order(table, arrays)
         held = {name: table.numbers(name, finite=True) for name in names if name in table}
     elif is_array_file(path):
         held = read_arrays(path)
@@ -49,6 +48,20 @@ def read_vertex_values(path: Path, arrays: MeshArrays, names: Sequence[str]) -> 
             raise InputError(f"{path}: '{name}' has values that are not finite numbers.")
         fields[name] = np.where(arrays.used, values, np.median(values[arrays.used]))
     return fields
+
+
+def _check_order(table: Table, arrays: MeshArrays) -> None:
+    """A table that has been sorted, or is of another mesh, shows it by its coordinates."""
+    axes = "xyz"[: arrays.dimension]
+    if len(table) != len(arrays.points) or not all(axis in table for axis in axes):
+        return
+    points = np.column_stack([table.lengths(axis, MM_PER_UNIT[arrays.units]) for axis in axes])
+    astray = np.linalg.norm(points - arrays.points, axis=1) > arrays.spacing / 2
+    if astray.any():
+        raise InputError(
+            f"{table.where(int(astray.argmax()))}: these are not the coordinates of the mesh's vertex "
+            f"{astray.argmax() + 1}. The rows must be in the mesh file's order, and in its units."
+        )
 
 
 def _chosen(path: Path, held: Mapping[str, np.ndarray], names: Sequence[str]) -> dict[str, np.ndarray]:

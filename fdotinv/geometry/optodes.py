@@ -73,5 +73,5 @@ def _advice_on_units(arrays: MeshArrays, positions: np.ndarray, what: str) -> st
     sample = positions[:: max(1, len(positions) // 20)]
     for factor in (10, 100, 1000, 0.1, 0.01, 0.001):
         if nearest_on_surface(arrays, factor * sample).distances.max() <= FARTHEST * arrays.diameter:
-            return f"Multiplied by {factor:g} they fit, so the mesh and the {what}s differ in their units."
+            return f"Multiplied by {factor:g} they fit, so the mesh and the {what}s have different units."
     return f"Check that the mesh and the {what}s have the same units, origin and order of axes."

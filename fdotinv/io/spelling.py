@@ -13,6 +13,15 @@ _MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "#n/a", "nul
 _MISSING |= {"#div/0!", "#num!", "#value!", "-1.#ind", "1.#qnan", "-nan(ind)"}
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _OTHER = {",": ".", ".": ","}
+_METRIC = {("", ""): 1e3, ("c", "centi"): 10.0, ("m", "milli"): 1.0, ("u", "micro"): 1e-3}
+
+MM_PER_SPELLING = {
+    **{f"{symbol}m": mm for (symbol, _), mm in _METRIC.items()},
+    **{f"{word}met{end}": mm for (_, word), mm in _METRIC.items() for end in ("re", "res", "er", "ers")},
+    **dict.fromkeys(("\N{GREEK SMALL LETTER MU}m", "\N{MICRO SIGN}m", "micron", "microns"), 1e-3),
+    **dict.fromkeys(("in", "inch", "inches"), 25.4),
+}
+"""The units of length that a header may state, in lower case."""
 
 
 class NumberError(ValueError):

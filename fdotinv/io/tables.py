@@ -16,11 +16,12 @@ import numpy as np
 
 from ..errors import InputError, require, suggest
 from .array_files import check_archive
-from .spelling import NumberError, parse_numbers
+from .spelling import MM_PER_SPELLING, NumberError, parse_numbers
 from .text import library_errors, quoted, read_bytes, read_text
 
 MAX_TABLE_BYTES = 2**30
 MAX_ROWS = 20_000_000
+LENGTH_ALIASES = {f"{name}_{unit}": name for name in (*"xyz", "width", "height") for unit in MM_PER_SPELLING}
 
 _HEADER_WITHIN = 200
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -94,6 +95,10 @@ class Table:
             raise InputError(f"{self.where(error.index)}: {cell} in column '{column}' {error}.") from None
         return values
 
+    def lengths(self, column: str, mm: float) -> np.ndarray:
+        """A column's values in mm. Unless the header states a unit, each counts ``mm``."""
+        return self.numbers(column, finite=True) * MM_PER_SPELLING.get((self.unit(column) or "").lower(), mm)
+
     def _cells(self, column: str) -> list[str]:
         if column not in self:
             raise InputError(f"{self.path}: there is no column '{column}'. {suggest(column, self.columns)}")
@@ -107,6 +112,10 @@ class Table:
             raise InputError(
                 f"{self.where(row)}: the row ends before column '{column}'. Is the file cut short?"
             ) from None
+
+
+def is_table_file(path: Path) -> bool:
+    return path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx")
 
 
 def read_table(

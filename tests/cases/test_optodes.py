@@ -33,6 +33,18 @@ def test_a_header_s_unit_and_a_column_of_widths_are_heeded(layout_of):
     assert (layout.sources.positions.tolist(), layout.sources.width.tolist()) == ([[5, 0, -10]], [3])
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x_cm,y_cm,z_cm,width_cm\n0.5,0,-1,0.3\n",
+        "X (\N{MICRO SIGN}m),Y [CM],Z (metres),Width (um)\n5000,0,-0.01,3000\n",
+    ],
+)
+def test_units_are_heeded_however_they_are_spelled(layout_of, text):
+    layout, _ = layout_of(TABLES | {"sources.csv": text.encode()})
+    np.testing.assert_allclose([*layout.sources.positions[0], *layout.sources.width], [5, 0, -10, 3])
+
+
 def test_nirfast_links_refer_to_labels_and_keep_their_order(layout_of):
     layout, _ = layout_of(NIRFAST)
     assert layout.pairs.tolist() == [[0, 1], [0, 0], [1, 0]]

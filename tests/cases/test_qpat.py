@@ -49,7 +49,9 @@ def case_in(folder, data="", lights=LIGHTS, mesh=MESH, units="mm"):
 
 GRID = f"voxel = {VOXEL.tolist()}\norigin = {ORIGIN.tolist()}"
 COORDINATES = dict(zip("xyz", FINER.points.T, strict=True))
+REVERSED_IN_CM = dict(zip(("X (CM)", "y_cm", "z_cm"), MESH.points[::-1].T / 10, strict=True))
 FILES = {
+    "reversed.csv": (lambda path: write_table(path, REVERSED_IN_CM | named(energy(MESH.points[::-1]))), ""),
     "other.vtu": (lambda path: write_vtu(path, FINER, named(energy(FINER.points))), ""),
     "points.csv": (lambda path: write_table(path, {**COORDINATES, **named(energy(FINER.points))}), ""),
     "vertices.csv": (lambda path: write_table(path, named(energy(MESH.points))), ""),

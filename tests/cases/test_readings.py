@@ -128,3 +128,22 @@ def test_an_array_of_another_shape_is_refused(ratios_of, tmp_path):
 def test_the_cause_is_named(ratios_of, files, message):
     with pytest.raises(InputError, match=message):
         ratios_of(files)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("excitation,emission,std", "200,50,4"),
+        ("excitation,emission,ratio,ratio_std", "200,50,0.25,0.02"),
+        ("excitation,emission,ratio_sd,emission_sd", "200,50,0.02,4"),
+        ("excitation,ratio,emission_std", "200,0.25,4"),
+        ("ratio,ratio_std", "0.25,0.02"),
+        ("excitation (mV),emission (\N{MICRO SIGN}V),std (nV)", "0.2,50,4000"),
+        ("excitation (V),emission (mV),std", "0.2,50,4"),
+    ],
+)
+def test_a_deviation_and_a_unit_belong_to_the_column_that_they_name(tmp_path, header, row):
+    case = read_case(write(tmp_path, table(f"source,detector,{header}\nS1,D1,{row}\n")))
+    data = load_fluorescent(case, load_layout(case, load_mesh(case)))
+    assert (data.signal / data.excitation).item() == pytest.approx(0.25)
+    assert (data.deviations / data.excitation).item() == pytest.approx(0.02)

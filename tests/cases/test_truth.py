@@ -5,7 +5,9 @@ import pytest
 from fdotinv import InputError
 from fdotinv.cases.truth import read_truth
 from fdotinv.geometry.validation import checked_mesh
+from fdotinv.io.tables import write_table
 from tests.samples import CUBE, TABLES, TETRAHEDRA, write
+from tests.synthetic import box
 
 MESH = checked_mesh(CUBE, TETRAHEDRA, units="cm")
 
@@ -45,3 +47,13 @@ def test_a_field_on_another_mesh_is_interpolated(tmp_path):
 def test_the_cause_is_named(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         read_truth(write(tmp_path, {"t.json": TABLES["truth.json"].replace(old, new)}), MESH, {"yield": 0})
+
+
+def test_a_table_s_coordinates_must_be_those_of_the_vertices_in_order(tmp_path):
+    mesh, path = box((4, 3), (4, 3)), tmp_path / "truth.csv"
+    x, y = mesh.points.T
+    write_table(path, {"x": x, "y_cm": y / 10, "yield": x + y})
+    np.testing.assert_allclose(read_truth(path, mesh, {"yield": 0})["yield"], x + y)
+    write_table(path, {"x": x[::-1], "y": y[::-1], "yield": (x + y)[::-1]})
+    with pytest.raises(InputError, match="line 2: these are not the coordinates"):
+        read_truth(path, mesh, {"yield": 0})
