@@ -127,8 +127,8 @@ def _measurement(case: Case, experiment: _Experiment) -> _Measurement:
 
 def _checked(case: Case, experiment: _Experiment, readings: Readings) -> Readings:
     layout, frequency, columns = experiment.layout, experiment.frequency, readings.columns
-    places = (optodes.placed_on(experiment.arrays).points for optodes in (layout.sources, layout.detectors))
-    distances = modulation.distances(*places, readings.pairs)  # type: ignore[call-arg]
+    first, second = (each.placed_on(experiment.arrays).points for each in (layout.sources, layout.detectors))
+    distances = modulation.distances(first, second, readings.pairs)
     if frequency and "phase" not in columns:
         raise InputError(
             f"{readings.path}: there are no phases, but the frequency is {frequency:g} MHz. Add them or, for "

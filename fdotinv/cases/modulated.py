@@ -45,7 +45,8 @@ def load_modulated(case: Case, table: Section, layout: Layout, key: str = "file"
         del columns["phase"]
     if any(np.any(columns.get(name, 0) < 0) for name in ("std", "phase_std")):
         raise InputError(f"{readings.path}: a standard deviation is negative.")
-    faults = {"inactive, missing or not a number": ~np.isfinite(list(columns.values())).all(axis=0)}
+    missing = np.asarray(~np.isfinite(list(columns.values())).all(axis=0))
+    faults = {"inactive, missing or not a number": missing}
     if "amplitude" in columns:
         amplitude = columns.pop("amplitude")
         if np.mean(amplitude < 0) > 0.5:

@@ -11,7 +11,7 @@ from ..solvers.homogeneous import best_homogeneous
 from ..solvers.inner import PriorMatrix
 from ..solvers.mlsqr import mlsqr
 from ..solvers.operators import WHOLE, Operator
-from ..solvers.stopping import Discrepancy, Iterate
+from ..solvers.stopping import Discrepancy, Iterate, Stop
 from .weighted_model import WeightedModel
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ class SmoothFit:
         if linear.nuisance_jacobian is not None:
             free.extend(linear.nuisance_jacobian.T * weights)
         columns, count = Columns(np.array(free).T, WHOLE), np.count_nonzero(weights)
-        spare = max(count - np.count_nonzero(np.any(free, axis=1)), 1)
+        spare = max(int(count - np.count_nonzero(np.any(free, axis=1))), 1)
         projected = operator.followed_by(columns.project_out)
         image, left = _cross_validated(projected, columns.project_out(data), self._matrix, spare, aim)
         residual = data - operator.matvec(image)
@@ -90,7 +90,7 @@ def _cross_validated(
             best = (score, iterate.iteration, iterate.solution)
         return "cross_validation" if iterate.iteration >= best[1] + _PATIENCE else None
 
-    stop = [past_the_best, Discrepancy(aim * WHOLE.norm(data), eta=1.0)]
+    stop: list[Stop] = [past_the_best, Discrepancy(aim * WHOLE.norm(data), eta=1.0)]
     most = int(min(spare / (2 * _FREEDOM), _MOST_ITERATIONS))
     mlsqr(operator, data, priorconditioner=matrix.solve, stop=stop, max_iterations=most)
     return best[2], spare - _FREEDOM * best[1]

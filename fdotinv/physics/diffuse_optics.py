@@ -92,7 +92,8 @@ class DiffuseOptics(Model):
         self._stated = np.concatenate([stated[name] for name in self.unknowns])
         medium = replace(medium, **{name: domain.function(stated[name]) for name in self.unknowns})
         self.probe = probe = SampledProbe(medium, sources, detectors, pairs)
-        self.distances = modulation.distances(*probe.markers().values(), probe.pairs)
+        places = probe.markers()
+        self.distances = modulation.distances(places["sources"], places["detectors"], probe.pairs)
 
         attenuation = np.sqrt(3 * stated["mua"] * (stated["mua"] + stated["musp"]))
         cell = (

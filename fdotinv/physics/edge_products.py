@@ -79,7 +79,7 @@ class Edges:
         nodes = space.cell_node_map().values
         columns, count = (nodes, len(nodes)) if nodes.shape[1] == 1 else (self._cells, len(self.vertices))
         matrix = sparse.csr_matrix((self.differences.shape[0], count))
-        terms = [(self._cells[:, [i]], i, slice(None), 1.0) for i in range(self._cells.shape[1])]
+        terms: list[Any] = [(self._cells[:, [i]], i, slice(None), 1.0) for i in range(self._cells.shape[1])]
         terms += [(self._edges[:, [k]], i, j, -1.0) for k, (i, j) in enumerate(self._sides)]
         for rows, first, second, sign in terms:
             for function, corners in ((u, first), (w, second)):

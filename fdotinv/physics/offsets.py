@@ -64,8 +64,9 @@ class Offsets:
     def named(self, nuisance: np.ndarray) -> dict[str, Any]:
         """Gains as factors, and offsets in radians. Those of single optodes are relative to their mean."""
         found: dict[str, Any] = {}
-        rows = nuisance[: self._gains].reshape(self._parts, -1) if self._gains else []
-        for name, shown, row in zip(("gain", "phase_offset"), (np.exp, wrapped), rows, strict=False):
+        forms: tuple[Any, Any] = (np.exp, wrapped)
+        rows: Any = nuisance[: self._gains].reshape(self._parts, -1) if self._gains else []
+        for name, shown, row in zip(("gain", "phase_offset"), forms, rows, strict=False):
             groups = np.split(row[1:], [self._sources]) if self._gain == "optode" else []
             found[name] = float(shown(row[0] + sum(group.mean() for group in groups)))
             for what, group in zip(("source", "detector"), groups, strict=False):

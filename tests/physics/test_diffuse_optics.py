@@ -37,9 +37,9 @@ def test_amplitude_and_phase_converge_to_the_closed_form(frequency):
         abs(ring_model(disc(circles), frequency=frequency).predict(UNIFORM) - exact)
         .reshape(-1, 144)
         .max(axis=1)
-        for circles in (14, 28)
+        for circles in (17, 34)
     )
-    assert np.all(fine < [0.02, 0.003][: len(fine)])
+    assert np.all(fine < [0.015, 0.002][: len(fine)])
     assert np.all(coarse > 3 * fine)
 
 
