@@ -18,11 +18,12 @@ from ..io.case import Case, Section
 from ..io.images import TIFF_SUFFIXES, write_tiff
 from ..parallel import on_root
 from . import Problem
-from .common import describe_memory, describe_mesh, load_mesh, load_noise
+from .common import describe_data, describe_memory, describe_mesh, has_data, load_mesh, load_noise
+from .fluorescence import build_model, memory_needed, read_true_yield, simulated_readings
 from .images import IMAGE_KEYS, Images, load_images
 from .optical import Optics, load_optics
 from .optodes import load_optodes
-from .truth import read_truth
+from .simulation import required_truth
 
 if TYPE_CHECKING:
     from ..physics.fluorescence import Fluorescence
@@ -44,23 +45,11 @@ class _Experiment:
     pixels: Pixels
 
     def model(self, **options: Any) -> Fluorescence:
-        from ..physics.fluorescence import Fluorescence
-
-        return Fluorescence(
-            self.arrays,
-            sources=self.sources,
-            detectors=self.pixels,
-            excitation=self.optics.excitation,
-            emission=self.optics.emission,
-            refractive_index=self.optics.refractive_index,
-            **options,
-        )
+        return build_model(self.arrays, self.optics, self.sources, self.pixels, **options)
 
 
 def describe(case: Case) -> dict[str, Any]:
-    from .fdot import memory_needed
-
-    experiment, images = _open(case, with_images="data" in case)
+    experiment, images = _open(case, with_images=has_data(case))
     arrays, pixels, sources = experiment.arrays, experiment.pixels, len(experiment.sources)
     facts = {**describe_mesh(arrays), **experiment.optics.facts(), "sources": sources}
     facts |= {
@@ -68,13 +57,8 @@ def describe(case: Case) -> dict[str, Any]:
         "pixels_used": len(pixels.reading),
         "readings": pixels.count,
     }
-    if images is None:
-        case.warn("The case has no [data] table, so it can be simulated but not yet reconstructed.")
-    else:
-        noise = load_noise(case["data"])
-        facts["noise"] = "estimated from the readings" if noise is None else noise.relative or "absolute"
-        if images.times is not None:
-            facts["frames"] = len(images.times)
+    if images is not None:
+        facts |= describe_data(pixels.count, images.times, load_noise(case["data"]))
     needed = memory_needed(arrays, sources, pixels.count if pixels.count < len(pixels.reading) else 0)
     return facts | describe_memory(case, needed + 200 * len(pixels.reading) + 1000 * pixels.count)
 
@@ -97,14 +81,11 @@ def load(case: Case) -> Problem:
 
 
 def simulate(case: Case, truth: Path | None, output: Path, *, noise: float, seed: int) -> None:
-    if truth is None:
-        raise InputError(
-            "To simulate images, give the true yield with --truth: a JSON phantom or a mesh file."
-        )
+    truth = required_truth(truth, "yield")
     if output.suffix.lower() not in (".npz", *TIFF_SUFFIXES):
         raise InputError(f"{output}: a camera's images are written as .npz or .tif. Choose such a name.")
     experiment, _ = _open(case, with_images=False)
-    true_yield = read_truth(truth, experiment.arrays, {"yield": 0.0})["yield"] / experiment.optics.mm
+    true_yield = read_true_yield(truth, experiment.arrays, experiment.optics)
     model = experiment.model(products="solves")
     if dark := np.count_nonzero(model.excitation_readings <= 0):
         case.warn(f"{dark} simulated pixels have no excitation: the mesh is too coarse for the optics.")
@@ -116,8 +97,6 @@ def simulated_images(
     model: Fluorescence, true_yield: Any, *, noise: float, seed: int
 ) -> dict[str, np.ndarray]:
     """With relative Gaussian ``noise`` on the emission. Pixels that see nothing are 0."""
-    from .fdot import simulated_readings
-
     columns = simulated_readings(model, true_yield, noise=noise, seed=seed)
     lit = columns["excitation"] > 0
     return {name: np.nan_to_num(model.to_images(lit * columns[name])) for name in ("excitation", "emission")}
@@ -145,10 +124,8 @@ def _open(case: Case, *, with_images: bool) -> tuple[_Experiment, Images | None]
         raise case.root.error("camera", "must be a table with a direction and a pixel_size.")
     shape = None if images is None else images.signal.shape[2:]
     views = [view for table in tables for view in _views(table, arrays, len(sources), shape)]
-    try:
+    with tables[0].blaming(None):
         pixels = Pixels.seen_by(views, arrays, len(sources))
-    except InputError as error:
-        raise tables[0].error(None, str(error)) from None
     if images is not None:
         pixels = _usable(case, pixels, images)
         if patterns := case["data"].integer("patterns", None, minimum=1):
@@ -176,11 +153,9 @@ def _views(table: Section, arrays: MeshArrays, sources: int, shape: tuple[int, .
     }
     step = table.number("angle_step", None)
     angles = table.numbers("angles", None) if step is None else step * np.arange(sources)
-    try:
+    with table.blaming(None):
         camera = Camera(direction, shape=stated, **options)
         return [camera] if angles is None else camera.turned(angles)
-    except InputError as error:
-        raise table.error(None, str(error)) from None
 
 
 def _dead(images: Images) -> np.ndarray:

@@ -49,10 +49,8 @@ def load_mesh(case: Case) -> MeshArrays:
         return np.multiply(read(key, positive=True), MM_PER_UNIT[units]).tolist()
 
     dimensions = [length(key) for key in (*_SHAPE_KEYS[shape], "size")]
-    try:
+    with table.blaming("size"):
         arrays = on_root(lambda: getattr(shapes, shape)(*dimensions))
-    except InputError as error:
-        raise table.error("size", str(error)) from None
     arrays.units = units
     return arrays
 
@@ -70,7 +68,7 @@ def describe_mesh(arrays: MeshArrays) -> dict[str, Any]:
     }
     if len(used) < len(arrays.points):
         facts["unused_vertices"] = len(arrays.points) - len(used)
-    if labels := region_labels(arrays):
+    if labels := arrays.region_labels:
         facts["regions"] = labels
     if arrays.region_names:
         facts["region_names"] = {str(label): name for label, name in arrays.region_names.items()}
@@ -79,12 +77,6 @@ def describe_mesh(arrays: MeshArrays) -> dict[str, Any]:
     if arrays.point_data:
         facts["point_fields"] = list(arrays.point_data)
     return facts
-
-
-def region_labels(arrays: MeshArrays) -> list[int]:
-    if arrays.cell_regions is not None:
-        return np.unique(arrays.cell_regions).tolist()
-    return [] if arrays.vertex_regions is None else np.unique(arrays.vertex_regions[arrays.used]).tolist()
 
 
 def describe_memory(case: Case, needed_bytes: float) -> dict[str, float]:
@@ -96,6 +88,20 @@ def describe_memory(case: Case, needed_bytes: float) -> dict[str, float]:
             f"{available / 1e9:.1f} GB free. Use a coarser mesh, or several machines under mpirun."
         )
     return {"memory_gb": round(needed_bytes / 1e9, 1)}
+
+
+def has_data(case: Case) -> bool:
+    if "data" not in case:
+        case.warn("The case has no [data] table, so it can be simulated but not yet reconstructed.")
+    return "data" in case
+
+
+def describe_data(readings: int, times: np.ndarray | None, noise: Noise | None) -> dict[str, Any]:
+    return {
+        "readings": readings,
+        **({} if times is None else {"frames": len(times)}),
+        "noise": "estimated from the readings" if noise is None else noise.relative or "absolute",
+    }
 
 
 def load_noise(table: Section, deviations: np.ndarray | None = None) -> Noise | None:

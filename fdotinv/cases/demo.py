@@ -1,17 +1,52 @@
-"""Putting a demo's files into a folder without harming what a user has made there."""
+"""What the demos share: a phantom, and writing a case without harming what a user has made."""
 
 from __future__ import annotations
 
 import hashlib
+import json
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
+from ..geometry.arrays import MeshArrays
 from ..io.atomic import explaining_failure, replacing
+from ..io.tables import write_table
+from ..io.vtu import write_vtu
 from ..parallel import on_root
+from .truth import parse_phantom
 
 _MANIFEST = ".demo-files"
+
+
+def true_fields(truth: Mapping[str, Any], arrays: MeshArrays, *names: str) -> dict[str, np.ndarray]:
+    """The phantom at the vertices, as ``fdotinv simulate`` would read it."""
+    return parse_phantom(json.dumps(truth), Path("truth.json"), arrays, dict.fromkeys(names))
+
+
+def write_case(
+    folder: Path,
+    case: str,
+    mesh: MeshArrays,
+    truth: Mapping[str, Any],
+    tables: Mapping[str, Mapping[str, Any]],
+    more: Callable[[Path], None] | None = None,
+) -> Path:
+    """Install ``case.toml``, ``mesh.vtu``, ``truth.json``, the ``tables``, and whatever ``more`` writes."""
+
+    def write(scratch: Path) -> None:
+        (scratch / "case.toml").write_text(case)
+        write_vtu(scratch / "mesh.vtu", mesh, {})
+        (scratch / "truth.json").write_text(json.dumps(truth) + "\n")
+        for name, columns in tables.items():
+            write_table(scratch / name, columns)
+        if more:
+            more(scratch)
+
+    return install_demo(folder, write)
 
 
 def install_demo(folder: Path, write: Callable[[Path], None]) -> Path:

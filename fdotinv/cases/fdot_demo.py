@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ..geometry.layouts import rings
 from ..geometry.optodes import Optodes
 from ..geometry.shapes import layered_cylinder
-from ..io.tables import write_table
 from ..physics.tissue import Tissue
-from .demo import install_demo
-from .fdot import simulated_readings
+from .demo import true_fields, write_case
+from .fluorescence import simulated_readings
 
 _RADIUS, _HEIGHT = 15.0, 30.0
 _SIZE, _FINER_SIZE = 1.25, 0.9
 _RING_HEIGHTS = (-10.5, -3.5, 3.5, 10.5)
 _WIDTH, _INDEX, _NOISE = 1.5, 1.4, 0.01
 _EXCITATION, _EMISSION = Tissue(mua=0.02, musp=1.0), Tissue(mua=0.015, musp=0.9)
-_SPHERES: list[dict[str, Any]] = [
+_SPHERES = [
     {"centre": [-6, 4, -4], "radius": 4, "yield": 0.01},
     {"centre": [6, -4, 4], "radius": 4, "yield": 0.006},
 ]
+_TRUTH = {"background": 0, "spheres": _SPHERES}
 
 _CASE = f"""\
 # Fluorescence tomography of a cylinder that holds two spheres of dye (see truth.json).
@@ -77,22 +74,11 @@ def write(folder: Path) -> Path:
         emission=_EMISSION,
         refractive_index=_INDEX,
     )
-    true_yield = sum(
-        sphere["yield"] * (np.linalg.norm(finer.points - sphere["centre"], axis=1) <= sphere["radius"])
-        for sphere in _SPHERES
+    tables: dict[str, Any] = {
+        f"{key}.csv": {"name": group.names, **dict(zip("xyz", group.positions.T, strict=True))}
+        for key, group in optodes.items()
+    }
+    tables["readings.csv"] = simulated_readings(
+        model, true_fields(_TRUTH, finer, "yield"), noise=_NOISE, seed=1
     )
-    readings = simulated_readings(model, true_yield, noise=_NOISE, seed=1)
-
-    def fill(scratch: Path) -> None:
-        import meshio
-
-        mesh = layered_cylinder(_RADIUS, _HEIGHT, _SIZE)
-        meshio.write(scratch / "mesh.vtu", meshio.Mesh(mesh.points, [("tetra", mesh.cells)]))
-        for key, group in optodes.items():
-            coordinates = dict(zip("xyz", group.positions.T, strict=True))
-            write_table(scratch / f"{key}.csv", {"name": group.names, **coordinates})
-        write_table(scratch / "readings.csv", readings)
-        (scratch / "truth.json").write_text(json.dumps({"background": 0, "spheres": _SPHERES}) + "\n")
-        (scratch / "case.toml").write_text(_CASE)
-
-    return install_demo(folder, fill)
+    return write_case(folder, _CASE, layered_cylinder(_RADIUS, _HEIGHT, _SIZE), _TRUTH, tables)

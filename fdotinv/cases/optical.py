@@ -16,7 +16,6 @@ from ..io.meshes import mesh_format
 from ..io.rows import sibling
 from ..io.text import quoted
 from ..physics.tissue import Tissue
-from .common import region_labels
 from .vertex_values import read_vertex_values, transferred
 
 OPTICS_KEYS = ("mua", "musp", "refractive_index", "units", "wavelength")
@@ -66,7 +65,7 @@ def load_optics(case: Case, arrays: MeshArrays, *, default: Tissue | None = None
 
     With one wavelength, ``excitation`` and ``emission`` are the same.
     """
-    _check_body_size(case, arrays)
+    check_body_size(case, arrays)
     table = case["optics"]
     stated = _stated(table, arrays)
     from_result = _from_result(table, arrays) if "result" in table else {}
@@ -120,7 +119,7 @@ def _coefficient(table: Section, name: str, arrays: MeshArrays, default: float |
 
 
 def _by_region(table: Section, arrays: MeshArrays) -> dict[int, float]:
-    present = region_labels(arrays)
+    present = arrays.region_labels
     if not present:
         raise table.error(None, "this is given by region, but the mesh has no region labels.")
     labels = {name.lower(): label for label, name in arrays.region_names.items()}
@@ -198,7 +197,7 @@ def _unit(case: Case, arrays: MeshArrays, musp: Any) -> str:
     return table.record("units", unit)
 
 
-def _check_body_size(case: Case, arrays: MeshArrays) -> None:
+def check_body_size(case: Case, arrays: MeshArrays) -> None:
     if not _BODY_SIZE[0] <= arrays.diameter <= _BODY_SIZE[1]:
         raise case["mesh"].error(
             "units",

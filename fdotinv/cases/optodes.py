@@ -255,10 +255,8 @@ def _pattern(pattern: Section, arrays: MeshArrays, mm: float) -> np.ndarray:
             raise pattern.error("grid", "must be whole numbers of optodes.")
         check_count(math.prod(counts))
         first, last = (pattern.numbers(corner, count=arrays.dimension) for corner in ("from", "to"))
-        try:
+        with pattern.blaming("grid"):
             return layouts.grid(first, last, [int(count) for count in counts]) * mm
-        except InputError as error:
-            raise pattern.error("grid", str(error)) from None
     pattern.allow(("ring", "radius", "z", "start_angle") if "ring" in pattern else ("ring", "grid"))
     count = pattern.integer("ring", minimum=1)
     heights = pattern.numbers("z", [0.0]) if arrays.dimension == 3 else None

@@ -15,12 +15,23 @@ from ..geometry.illumination import Illumination, entering_light
 from ..io.atomic import replacing
 from ..io.case import Case, Section
 from ..io.tables import write_table
+from ..memory import factor_bytes
 from ..noise import Noise
 from ..parallel import on_root
 from . import Problem
-from .common import MESH_KEYS, NOISE_KEYS, describe_memory, describe_mesh, load_mesh, load_noise
+from .common import (
+    MESH_KEYS,
+    NOISE_KEYS,
+    describe_data,
+    describe_memory,
+    describe_mesh,
+    has_data,
+    load_mesh,
+    load_noise,
+)
 from .energy import ENERGY_KEYS, load_energy
-from .optical import _check_body_size
+from .optical import check_body_size
+from .simulation import required_truth, with_noise
 from .truth import read_truth
 
 if TYPE_CHECKING:
@@ -48,11 +59,9 @@ def _illumination(table: Section, arrays: MeshArrays, number: int) -> Illuminati
     }
     if "centre" in table:
         options["centre"] = np.multiply(table.numbers("centre", count=arrays.dimension), mm)
-    try:
+    with table.blaming(None):
         light = Illumination(name=name, **options)
         entering_light(arrays, light)
-    except InputError as error:
-        raise table.error(None, str(error)) from None
     return light
 
 
@@ -67,7 +76,7 @@ def _experiment(case: Case) -> tuple[MeshArrays, list[Illumination], float]:
     if index > 3:
         raise case["optics"].error("refractive_index", f"must be between 1 and 3, not {index:g}.")
     arrays = load_mesh(case)
-    _check_body_size(case, arrays)
+    check_body_size(case, arrays)
     lights = [_illumination(table, arrays, number) for number, table in enumerate(tables, 1)]
     names = [str(light.name).lower() for light in lights]
     for position, name in enumerate(names):
@@ -78,10 +87,8 @@ def _experiment(case: Case) -> tuple[MeshArrays, list[Illumination], float]:
 
 def _readings(case: Case, arrays: MeshArrays, lights: list[Illumination]) -> tuple[np.ndarray, Noise | None]:
     """The energy at the vertices, per mm, and the noise that is left in it there."""
-    energy, mm = (
-        load_energy(case["data"], arrays, [str(light.name) for light in lights]),
-        MM_PER_UNIT[arrays.units],
-    )
+    energy = load_energy(case["data"], arrays, [str(light.name) for light in lights])
+    mm = MM_PER_UNIT[arrays.units]
     if (noise := load_noise(case["data"])) is not None:
         kept = min(energy.noise_factor, 1.0)
         noise = replace(noise, relative=noise.relative * kept, absolute=noise.absolute * kept / mm)
@@ -99,14 +106,11 @@ def describe(case: Case) -> dict[str, Any]:
     entering = {light.name: float(f"{entering_light(arrays, light).sum():.4g}") for light in lights}
     facts = {**describe_mesh(arrays), "refractive_index": index, "illuminations": len(lights)}
     facts["flux_times_area_mm"] = entering
-    if "data" in case:
+    if has_data(case):
         energy, noise = _readings(case, arrays, lights)
-        facts["readings"] = int(np.isfinite(energy).sum())
-        facts["noise"] = "estimated from the readings" if noise is None else noise.relative or "absolute"
-    else:
-        case.warn("The case has no [data] table, so it can be simulated but not yet reconstructed.")
+        facts |= describe_data(int(np.isfinite(energy).sum()), None, noise)
     vertices = len(arrays.points)
-    factor = 130 * vertices ** (4 / 3) if arrays.dimension == 3 else 600 * vertices
+    factor = factor_bytes(vertices, arrays.dimension)
     # Each illumination has two sparse matrices, and its share of up to 150 Krylov vectors.
     return facts | describe_memory(
         case, 2.5e8 + 1500 * len(arrays.cells) + factor + 2000 * vertices * len(lights)
@@ -122,10 +126,7 @@ def load(case: Case) -> Problem:
 
 
 def simulate(case: Case, truth: Path | None, output: Path, *, noise: float, seed: int) -> None:
-    if truth is None:
-        raise InputError(
-            "To simulate readings, give mua and kappa with --truth: a JSON phantom or a mesh file."
-        )
+    truth = required_truth(truth, "mua and kappa")
     if output.suffix.lower() not in (".csv", ".vtu"):
         raise InputError(f"{output}: simulated energy is written as .csv or .vtu. Choose such a name.")
     arrays, lights, index = _experiment(case)
@@ -136,17 +137,16 @@ def simulate(case: Case, truth: Path | None, output: Path, *, noise: float, seed
     energy = simulated_energy(_model(arrays, lights, index), in_mm, noise=noise, seed=seed)
     if dark := sum(np.count_nonzero(row < 0) for row in energy.values()):
         case.warn(f"{dark} simulated values are negative: the mesh is too coarse for the optics.")
-    on_root(lambda: write_energy(output, arrays, {name: row * mm for name, row in energy.items()}))
+    on_root(lambda: _write_energy(output, arrays, {name: row * mm for name, row in energy.items()}))
 
 
 def simulated_energy(model: Photoacoustic, fields: Any, *, noise: float, seed: int) -> dict[str, np.ndarray]:
     """For each illumination, the energy at the vertices with relative Gaussian ``noise``."""
-    energy = model.predict(fields).reshape(len(model.illuminations), -1)
-    energy *= 1 + noise * np.random.default_rng(seed).standard_normal(energy.shape)
+    energy = with_noise(model.predict(fields), noise, seed).reshape(len(model.illuminations), -1)
     return {str(light.name): row for light, row in zip(model.illuminations, energy, strict=True)}
 
 
-def write_energy(path: Path, arrays: MeshArrays, energy: dict[str, np.ndarray]) -> None:
+def _write_energy(path: Path, arrays: MeshArrays, energy: dict[str, np.ndarray]) -> None:
     if path.suffix.lower() == ".csv":
         write_table(
             path, {**dict(zip("xyz", arrays.points.T / MM_PER_UNIT[arrays.units], strict=False)), **energy}

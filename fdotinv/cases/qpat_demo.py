@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ..geometry.disc import ring_disc
 from ..geometry.illumination import Illumination
-from .demo import install_demo
-from .qpat import simulated_energy, write_energy
+from ..geometry.shapes import ring_disc
+from ..io.vtu import write_vtu
+from .demo import true_fields, write_case
+from .qpat import simulated_energy
 
 _RADIUS, _SIZE, _FINER_SIZE, _NOISE = 15.0, 0.58, 0.37, 0.01
 _DIRECTIONS = {"east": [-1, 0], "north": [0, -1], "west": [1, 0], "south": [0, 1]}
-_BACKGROUND = {"mua": 0.01, "kappa": 0.3}
-_INCLUSIONS: list[dict[str, Any]] = [
+_INCLUSIONS = [
     {"centre": [-6, 5], "radius": 3.5, "mua": 0.03},
     {"centre": [6, -5], "radius": 2.5, "mua": 0.004},
     {"centre": [5, 6], "radius": 3.5, "kappa": 0.15},
     {"centre": [-5, -6], "radius": 3.5, "kappa": 0.6},
 ]
+_TRUTH = {"background": {"mua": 0.01, "kappa": 0.3}, "spheres": _INCLUSIONS}
 _LIGHTS = "\n".join(
     f'[[illumination]]\nname = "{name}"\ndirection = {d}\n' for name, d in _DIRECTIONS.items()
 )
@@ -56,20 +53,11 @@ def write(folder: Path) -> Path:
     from ..physics.photoacoustic import Photoacoustic
 
     finer = ring_disc(_RADIUS, _FINER_SIZE)
-    fields = {name: np.full(len(finer.points), value) for name, value in _BACKGROUND.items()}
-    for inclusion in _INCLUSIONS:
-        inside = np.linalg.norm(finer.points - inclusion["centre"], axis=1) <= inclusion["radius"]
-        for name in fields.keys() & inclusion.keys():
-            fields[name][inside] = inclusion[name]
+    fields = true_fields(_TRUTH, finer, "mua", "kappa")
     lights = [Illumination(name=name, direction=direction) for name, direction in _DIRECTIONS.items()]
     energy = simulated_energy(Photoacoustic(finer, illuminations=lights), fields, noise=_NOISE, seed=1)
 
-    def fill(scratch: Path) -> None:
-        write_energy(scratch / "mesh.vtu", ring_disc(_RADIUS, _SIZE), {})
-        write_energy(scratch / "energy.vtu", finer, energy)
-        (scratch / "truth.json").write_text(
-            json.dumps({"background": _BACKGROUND, "spheres": _INCLUSIONS}) + "\n"
-        )
-        (scratch / "case.toml").write_text(_CASE)
+    def write_energy(scratch: Path) -> None:
+        write_vtu(scratch / "energy.vtu", finer, energy)
 
-    return install_demo(folder, fill)
+    return write_case(folder, _CASE, ring_disc(_RADIUS, _SIZE), _TRUTH, {}, write_energy)

@@ -25,7 +25,7 @@ def read_truth(path: Path, arrays: MeshArrays, backgrounds: Mapping[str, Any]) -
     the file says nothing. Lengths are in the mesh file's units; values are returned as written.
     """
     if path.suffix.lower() == ".json":
-        return _phantom(path, arrays, backgrounds)
+        return parse_phantom(read_text(path, limit=MAX_CASE_BYTES), path, arrays, backgrounds)
     return _filled(path, arrays, {**backgrounds, **read_vertex_values(path, arrays, list(backgrounds))})
 
 
@@ -36,9 +36,11 @@ def _filled(path: Path, arrays: MeshArrays, fields: Mapping[str, Any]) -> dict[s
     return {name: np.full(len(arrays.points), value, dtype=float) for name, value in fields.items()}
 
 
-def _phantom(path: Path, arrays: MeshArrays, backgrounds: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def parse_phantom(
+    text: str, path: Path, arrays: MeshArrays, backgrounds: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
     try:
-        document = json.loads(read_text(path, limit=MAX_CASE_BYTES), parse_int=float)
+        document = json.loads(text, parse_int=float)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: this is not valid JSON: {error.msg}.") from None
     except RecursionError:

@@ -40,6 +40,12 @@ class MeshArrays:
         mask[self.cells] = True
         return mask
 
+    @property
+    def region_labels(self) -> list[int]:
+        if self.cell_regions is not None:
+            return np.unique(self.cell_regions).tolist()
+        return [] if self.vertex_regions is None else np.unique(self.vertex_regions[self.used]).tolist()
+
     @cached_property
     def diameter(self) -> float:
         """The diagonal of the bounding box."""
@@ -59,6 +65,14 @@ class MeshArrays:
         d = self.dimension
         regular_volume = math.sqrt((d + 1) / 2**d) / math.factorial(d)
         return float((self.cell_volumes.mean() / regular_volume) ** (1 / d))
+
+    @cached_property
+    def vertex_spacings(self) -> np.ndarray:
+        """The same for the cells around each vertex."""
+        corners, size = self.cells.ravel(), len(self.points)
+        volumes = np.bincount(corners, self.cell_volumes.repeat(self.dimension + 1), size)
+        mean_volumes = volumes / np.bincount(corners, minlength=size).clip(1)
+        return self.spacing * (mean_volumes / self.cell_volumes.mean()) ** (1 / self.dimension)
 
     @cached_property
     def _boundary(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,8 +10,7 @@ from scipy.spatial import cKDTree
 
 from ..errors import InputError
 from .domain import Domain
-from .line_integrals import checked_points
-from .transfer import interpolation_matrix
+from .transfer import sampling_matrix
 
 MAX_BLUR_ENTRIES = 50_000_000
 _REACH = 4.0  # standard deviations
@@ -44,11 +43,4 @@ def blur_operator(mesh: Any, width: float, *, at: Any = None) -> sparse.csr_matr
         weights = np.exp(-((pairs["v"] / width) ** 2) / 2) * domain.gather(domain.mass)[columns]
         totals = np.where(arrays.used, np.bincount(rows, weights), np.inf)
         blur = sparse.csr_matrix((weights / totals[rows], (rows, columns)), shape=blur.shape)
-    if at is None:
-        return blur
-    at = checked_points(at, arrays.dimension, "at")
-    sampling = interpolation_matrix(arrays, at)
-    away = np.linalg.norm(sampling @ arrays.points - at, axis=1)
-    if away.max() > arrays.spacing:
-        raise InputError(f"at: point {away.argmax() + 1} lies {away.max():.3g} mm outside the mesh.")
-    return sampling @ blur
+    return blur if at is None else sampling_matrix(arrays, at, "at") @ blur

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import MeshArrays
 from .domain import Domain
 from .transfer import interpolation_matrix
 
@@ -15,7 +14,8 @@ from .transfer import interpolation_matrix
 def carried(value: Any, source: Domain, target: Domain) -> Any:
     """``value``, as ``source.coefficient`` takes it, in a form that ``target.coefficient`` takes."""
     if isinstance(value, Mapping):
-        if _labels(source.arrays) == _labels(target.arrays):
+        ours, theirs = source.arrays, target.arrays
+        if (ours.region_labels, ours.region_names) == (theirs.region_labels, theirs.region_names):
             return value
     elif not hasattr(value, "ufl_shape") and (callable(value) or np.ndim(value) == 0):
         return value
@@ -23,8 +23,3 @@ def carried(value: Any, source: Domain, target: Domain) -> Any:
     moved = interpolation_matrix(source.arrays, target.arrays.points) @ at_vertices
     # Rounding must not take a value out of its range, such as an absorption below zero.
     return moved.clip(at_vertices[source.arrays.used].min(), at_vertices[source.arrays.used].max())
-
-
-def _labels(arrays: MeshArrays) -> tuple[list[int], dict[int, str]]:
-    labels = arrays.vertex_regions if arrays.cell_regions is None else arrays.cell_regions
-    return [] if labels is None else np.unique(labels).tolist(), arrays.region_names

@@ -10,6 +10,7 @@ from scipy.spatial import cKDTree
 
 from ..errors import InputError
 from .domain import Domain
+from .transfer import checked_points
 
 _BUNDLE = 16  # neighbouring cells that a ray is tested against at once
 _TESTS = 400_000  # of rays against bundles, in memory at a time
@@ -66,15 +67,6 @@ def ray_operator(mesh: Any, starts: Any, ends: Any) -> sparse.csr_matrix:
     if not matrix.nnz:
         raise InputError("No ray meets the mesh. Their ends must be in mm, in the mesh's coordinates.")
     return matrix
-
-
-def checked_points(points: Any, dimension: int, what: str) -> np.ndarray:
-    points = np.atleast_2d(np.asarray(points, dtype=float))
-    if points.shape[1:] != (dimension,) or not len(points) or not np.isfinite(points).all():
-        raise InputError(
-            f"{what} must be rows of {dimension} finite coordinates; its shape is {points.shape}."
-        )
-    return points
 
 
 def _bundles(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -59,7 +59,7 @@ def _fit_matrix(arrays: MeshArrays, points: np.ndarray) -> tuple[sparse.csr_matr
         raise InputError(f"Only {len(points)} points in the body have a value. Check units and origin.")
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     gap = np.median(tree.query(points[:: max(1, len(points) // 2000)], k=2 * arrays.dimension + 1)[0][:, -1])
-    spacings = _vertex_spacings(arrays)
+    spacings = arrays.vertex_spacings
     covered = np.flatnonzero(
         arrays.used & (tree.query(arrays.points)[0] <= _REACH * np.maximum(spacings, gap))
     )
@@ -90,10 +90,3 @@ def _fit_matrix(arrays: MeshArrays, points: np.ndarray) -> tuple[sparse.csr_matr
         count * np.arange(len(covered) + 1),
     )
     return sparse.csr_matrix(rows, shape=(len(covered), len(points))), covered
-
-
-def _vertex_spacings(arrays: MeshArrays) -> np.ndarray:
-    corners, size = arrays.cells.ravel(), len(arrays.points)
-    volumes = np.bincount(corners, arrays.cell_volumes.repeat(arrays.dimension + 1), size)
-    mean_volumes = volumes / np.bincount(corners, minlength=size).clip(1)
-    return arrays.spacing * (mean_volumes / arrays.cell_volumes.mean()) ** (1 / arrays.dimension)

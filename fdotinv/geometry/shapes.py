@@ -39,17 +39,24 @@ def slab(lengths: Sequence[float], size: float) -> MeshArrays:
     raise InputError(f"slab: give 2 or 3 lengths, not {len(lengths)}.")
 
 
-def layered_cylinder(radius: float, height: float, size: float) -> MeshArrays:
-    """A cylinder made of layers of prisms, for demos: it takes no time and needs no Gmsh."""
+def ring_disc(radius: float, size: float) -> MeshArrays:
+    """A disc made of circles of vertices, for demos: it takes no time and needs no Gmsh."""
     from scipy.spatial import Delaunay
 
-    circles, layers = max(1, round(radius / size)), max(1, round(height / size))
-    circle_points = [rings(radius * k / circles, 6 * k, start_angle=17 * k) for k in range(1, circles + 1)]
-    plane = np.concatenate([np.zeros((1, 2)), *circle_points])
+    circles = max(1, round(radius / size))
+    around = [rings(radius * k / circles, 6 * k, start_angle=17 * k) for k in range(1, circles + 1)]
+    points = np.concatenate([np.zeros((1, 2)), *around])
+    return MeshArrays(points, Delaunay(points).simplices)
+
+
+def layered_cylinder(radius: float, height: float, size: float) -> MeshArrays:
+    """Layers of prisms on a ``ring_disc``."""
+    base, layers = ring_disc(radius, size), max(1, round(height / size))
+    plane = base.points
     heights = np.linspace(-height / 2, height / 2, layers + 1)
     points = np.column_stack([np.tile(plane, (layers + 1, 1)), heights.repeat(len(plane))])
     # Splitting each prism in the order of its vertex numbers makes neighbours agree on their shared side.
-    triangles = np.sort(Delaunay(plane).simplices, axis=1)
+    triangles = np.sort(base.cells, axis=1)
     prisms = np.column_stack([triangles, triangles + len(plane)])
     layer = np.concatenate([prisms[:, k : k + 4] for k in range(3)])
     cells = np.concatenate([layer + k * len(plane) for k in range(layers)])

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from ..errors import InputError
 from .arrays import MeshArrays
 from .surface import nearest_in_simplices
 
@@ -28,6 +31,28 @@ def interpolation_matrix(arrays: MeshArrays, points: np.ndarray) -> sparse.csr_m
     offsets = np.arange(len(points) + 1) * weights.shape[1]
     shape = (len(points), len(arrays.points))
     return sparse.csr_matrix((weights.ravel(), arrays.cells[cells].ravel(), offsets), shape=shape)
+
+
+def sampling_matrix(arrays: MeshArrays, points: Any, what: str) -> sparse.csr_matrix:
+    """The same for a user's points, which must lie in the body."""
+    points = checked_points(points, arrays.dimension, what)
+    matrix = interpolation_matrix(arrays, points)
+    outside = np.linalg.norm(matrix @ arrays.points - points, axis=1)
+    if outside[worst := outside.argmax()] > arrays.spacing:
+        raise InputError(
+            f"{what}: point {worst + 1} lies {outside[worst]:.3g} mm outside the mesh, at "
+            f"{points[worst].tolist()}. Check that they have the same units and origin."
+        )
+    return matrix
+
+
+def checked_points(points: Any, dimension: int, what: str) -> np.ndarray:
+    points = np.atleast_2d(np.asarray(points, dtype=float))
+    if points.shape[1:] != (dimension,) or not len(points) or not np.isfinite(points).all():
+        raise InputError(
+            f"{what} must be rows of {dimension} finite coordinates; its shape is {points.shape}."
+        )
+    return points
 
 
 def _locate(arrays: MeshArrays, tree: cKDTree, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

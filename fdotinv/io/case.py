@@ -6,11 +6,13 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggest
+from .plain import plain
 from .text import quoted, read_text
 
 MAX_CASE_BYTES = 2**20
@@ -67,6 +69,14 @@ class Section:
 
     def error(self, key: str | None, message: str) -> InputError:
         return InputError(f"{self.where(key)}: {message}")
+
+    @contextmanager
+    def blaming(self, key: str | None) -> Iterator[None]:
+        """Put the place of a key before an ``InputError`` that names none."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(key, str(error)) from None
 
     def allow(self, keys: Iterable[str]) -> None:
         """Refuse any key but these."""
@@ -206,7 +216,7 @@ class Case:
     @property
     def settings(self) -> dict[str, Any]:
         """Every value read so far, defaults included, in a form that JSON can hold."""
-        return _plain(self._used)
+        return plain(_without_empty_tables(self._used))
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -313,13 +323,10 @@ def _key_lines(text: str) -> dict[_Address, int]:
     return lines
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items() if not isinstance(item, dict) or item}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    if isinstance(value, float) and not math.isfinite(value):
-        return str(value)
-    return value if isinstance(value, str | int | float | None) else str(value)
+def _without_empty_tables(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_without_empty_tables(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    filled = {key: item for key, item in value.items() if not isinstance(item, dict) or item}
+    return {key: _without_empty_tables(item) for key, item in filled.items()}

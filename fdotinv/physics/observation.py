@@ -12,27 +12,16 @@ from scipy import sparse
 from ..backend import fd
 from ..errors import InputError
 from ..geometry.domain import Domain, lumped
-from ..geometry.transfer import interpolation_matrix
+from ..geometry.transfer import sampling_matrix
 from ..solvers.operators import Operator
 from .equation import derivative_operator, values_of, with_fixed_quadrature
 
 
-def sampling_matrix(domain: Domain, points: Any) -> sparse.csr_matrix:
+def local_sampling(domain: Domain, points: Any) -> sparse.csr_matrix:
     """From local vertex values to this rank's share of the values at ``points``, or at all vertices."""
-    arrays = domain.arrays
     if points is None:
-        return sparse.identity(len(arrays.points), format="csr")[:, domain.file_index]
-    points = np.asarray(points, dtype=float)
-    if points.shape[1:] != (arrays.dimension,) or not points.size or not np.isfinite(points).all():
-        raise InputError(f"points must be rows of {arrays.dimension} finite coordinates.")
-    matrix = interpolation_matrix(arrays, points)
-    outside = np.linalg.norm(matrix @ arrays.points - points, axis=1)
-    if outside.max() > arrays.spacing:
-        raise InputError(
-            f"points: row {outside.argmax()}, {points[outside.argmax()].tolist()}, is {outside.max():.3g} "
-            "outside the mesh. Check that they have the same units and origin."
-        )
-    return matrix[:, domain.file_index]
+        return sparse.identity(len(domain.arrays.points), format="csr")[:, domain.file_index]
+    return sampling_matrix(domain.arrays, points, "points")[:, domain.file_index]
 
 
 class Sampled:

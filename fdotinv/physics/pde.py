@@ -15,7 +15,7 @@ from ..geometry.domain import Domain
 from ..solvers.operators import Linearisation, Operator
 from .equation import DIRECT, Equation, Tangent, derivative_operator, set_values, with_fixed_quadrature
 from .model import NO_NUISANCE, Model, Quantity
-from .observation import Integrated, Sampled, sampling_matrix
+from .observation import Integrated, Sampled, local_sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class PDEModel(Model):
         self.domain = domain = Domain.of(space.mesh().unique())
         self._declare([unknowns] if isinstance(unknowns, Unknown) else list(unknowns))
         self._fields = [fd.Function(domain.space, name=quantity.name) for quantity in self.quantities]
-        sampling = sampling_matrix(domain, points)
+        sampling = local_sampling(domain, points)
         self._equations: list[Equation] = []
         self._observations: list[Sampled | Integrated] = []
         for extra in [()] if experiments is None else [(experiment,) for experiment in experiments]:

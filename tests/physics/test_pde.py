@@ -145,7 +145,7 @@ def test_sources_that_cannot_leave_are_refused():
         ({"unknowns": fi.Unknown("m", fixed=True)}, "nothing to find"),
         ({"unknowns": ["m"]}, "fdotinv.Unknown"),
         ({"unknowns": [fi.Unknown("m")] * 2}, "name of its own"),
-        ({"points": [[0.5, 0.5], [5, 0]]}, "row 1.* outside the mesh"),
+        ({"points": [[0.5, 0.5], [5, 0]]}, "point 2 .* outside the mesh"),
         ({"points": [0.5, 0.5, 0.5]}, "rows of 2"),
         ({"observe": lambda u, m, source: [u]}, "list of integrals"),
         ({"observe": lambda u, m, source: u * fd.dx, "points": POINTS}, "not integrals"),

@@ -3,8 +3,7 @@ import pytest
 from scipy.special import i0, i1
 
 import fdotinv as fi
-from fdotinv.geometry.disc import ring_disc
-from fdotinv.geometry.shapes import layered_cylinder
+from fdotinv.geometry.shapes import layered_cylinder, ring_disc
 from fdotinv.testing import dot_test, taylor_test
 
 RADIUS = 12.0
@@ -101,7 +100,7 @@ import sys
 import numpy as np
 import fdotinv as fi
 from fdotinv.backend import fd
-from fdotinv.geometry.disc import ring_disc
+from fdotinv.geometry.shapes import ring_disc
 from fdotinv.testing import dot_test, taylor_test
 
 lights = [fi.Illumination(angles=(middle - 60, middle + 60)) for middle in (0, 120, 240)]
