@@ -12,6 +12,7 @@ import pytest
 
 import fdotinv as fi
 from fdotinv import cases, testing
+from fdotinv.cases import positions
 from fdotinv.cli import parser
 from fdotinv.engine import options
 from tests import synthetic
@@ -84,6 +85,7 @@ def command_line(command, name="fdotinv"):
 def case_file():
     for name in cases.MODALITIES:
         yield from (f"{name} [{t}] {key}" for t, keys in cases.modality(name).KEYS.items() for key in keys)
+    yield from (f"[optodes] pattern: {key}" for key in (*positions.RING_KEYS, *positions.GRID_KEYS))
     yield from (f"[solver] {key}" for key in options.KEYS)
     yield from (f"[solver] {key} = {word}" for key, words in options._CHOICES.items() for word in words)
     for name, prior in options.PRIORS.items():

@@ -22,7 +22,7 @@ from .common import describe_data, describe_memory, describe_mesh, has_data, loa
 from .fluorescence import build_model, memory_needed, read_true_yield, simulated_readings
 from .images import IMAGE_KEYS, Images, load_images
 from .optical import Optics, load_optics
-from .optodes import load_optodes
+from .positions import load_optodes
 from .simulation import required_truth
 
 if TYPE_CHECKING:

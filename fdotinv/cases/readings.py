@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..io.array_files import find_array, is_array_file, read_arrays, real_array
 from ..io.case import Case
 from ..io.nirfast_data import read_paa
-from ..io.tables import MAX_ROWS, read_table
+from ..io.tables import MAX_ROWS, Table, read_table
 from ..io.text import quoted
 from .optodes import PAIR_ALIASES, Layout, active_rows, numbered_pairs
 
@@ -85,6 +85,31 @@ def drop_dead(case: Case, readings: Readings, faults: Mapping[str, np.ndarray]) 
     return replace(readings, pairs=readings.pairs[alive], columns=columns)
 
 
+def frames_of(table: Table) -> tuple[np.ndarray | None, np.ndarray]:
+    """The times of a series, or ``None`` for one frame, and the index of each row's frame."""
+    numbers = table.numbers("frame", finite=True) if "frame" in table else np.zeros(len(table))
+    times, frames = np.unique(numbers, return_inverse=True)
+    if len(times) > 1 and "time" in table:
+        with contextlib.suppress(InputError):  # clock times and dates leave the frames their numbers
+            times = np.bincount(frames, table.numbers("time", finite=True)) / np.bincount(frames)
+    return times if len(times) > 1 else None, frames
+
+
+def stacked_by_frame(
+    table: Table, columns: Mapping[str, np.ndarray], frames: np.ndarray, places: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each column with a row for each frame, and NaN in the places that no row of the table fills."""
+    shape = (int(frames.max()) + 1, int(places.max()) + 1)
+    if shape[0] * shape[1] > min(MAX_ROWS, 50 * len(table)):
+        raise InputError(
+            f"{table.path}: the {shape[0]} frames have hardly any readings in common. Check 'frame'."
+        )
+    stacks = {name: np.full(shape, np.nan) for name in columns}
+    for name, values in columns.items():
+        stacks[name][frames, places] = values
+    return stacks
+
+
 def _refuse_repeats(
     layout: Layout, pairs: np.ndarray, frames: np.ndarray | int, where: Callable[[int], str]
 ) -> None:
@@ -107,28 +132,14 @@ def _from_table(path: Path, layout: Layout, names: Sequence[str], aliases: Mappi
     active = active_rows(table)
     filled = [name for name in names if name in table and any(table.text(name))]
     columns = {name: np.where(active, table.numbers(name), np.nan) for name in filled}
-    times, frames = None, np.zeros(len(table), dtype=int)
-    if "frame" in table:
-        times, frames = np.unique(table.numbers("frame", finite=True), return_inverse=True)
+    times, frames = frames_of(table)
     _refuse_repeats(layout, pairs, frames, table.where)
-    if times is not None and "time" in table:
-        with contextlib.suppress(InputError):  # clock times and dates leave the frames their numbers
-            times = np.bincount(frames, table.numbers("time", finite=True)) / np.bincount(frames)
     # Sorted, so that the order of the rows has no effect on the result, not even by rounding.
-    codes, first, places = np.unique(
-        pairs @ [len(layout.detectors), 1], return_index=True, return_inverse=True
-    )
-    shape = (int(frames.max()) + 1, len(codes))
-    if shape[0] * shape[1] > min(MAX_ROWS, 50 * len(table)):
-        raise InputError(
-            f"{path}: the {shape[0]} frames have hardly any pairs in common. Check the column 'frame'."
-        )
-    stacks = {name: np.full(shape, np.nan) for name in columns}
-    for name, values in columns.items():
-        stacks[name][frames, places] = values
+    _, first, places = np.unique(pairs @ [len(layout.detectors), 1], return_index=True, return_inverse=True)
+    stacks = stacked_by_frame(table, columns, frames, places)
     found = [f"{name} (empty)" if name in names and name not in filled else name for name in table.columns]
     units = {name: unit for name in filled if (unit := table.unit(name))}
-    return Readings(path, pairs[first], stacks, times if shape[0] > 1 else None, found, units)
+    return Readings(path, pairs[first], stacks, times, found, units)
 
 
 def _from_paa(
