@@ -17,9 +17,9 @@ from .engine import interruption
 from .engine.options import KEYS, Options
 from .errors import InputError
 from .io.case import Case, read_case
+from .io.folder import claim
 from .io.nifti import nifti_grid
 from .io.plain import to_json
-from .io.results import claim
 from .parallel import is_root, on_root
 from .result import Result, load_result
 
@@ -53,6 +53,8 @@ def reconstruct(case: Path, output: Path, resume: bool, nifti: float | bool | No
             result = _solve(problem, options, start, quiet)
             result.warnings = opened.warnings + result.warnings
             result.settings = {**opened.settings, **result.settings}
+            if "bounds" in options:  # as the case gave them, in its own units
+                result.settings["solver"]["bounds"] = Options.of(options).as_settings()["bounds"]
             result.timings = {"set_up": set_up, **result.timings, "total": time.perf_counter() - began}
             _convert(result, problem.units)
             result.save(output, nifti=nifti)
@@ -126,7 +128,9 @@ def _solve(problem: cases.Problem, options: dict[str, Any], start: Result | None
     from .reconstruction import reconstruct as solve
 
     if "bounds" in options and problem.units:
-        _, factor = next(iter(problem.units.values()))
+        factor, *others = {factor for _, factor in problem.units.values()}
+        if others:
+            raise InputError("[solver] bounds cannot serve fields in different units. Give the optics in mm.")
         options = {**options, "bounds": [float(bound) / factor for bound in options["bounds"]]}
     try:
         result = solve(
@@ -168,6 +172,9 @@ def _earlier_result(folder: Path, problem: cases.Problem) -> Result:
 def _convert(result: Result, units: dict[str, tuple[str, float]]) -> None:
     for part in (result, *result.frames):
         part.values = {name: values * units.get(name, ("", 1.0))[1] for name, values in part.values.items()}
+        if background := part.recovered.get("background"):
+            scaled = {name: value * units.get(name, ("", 1.0))[1] for name, value in background.items()}
+            part.recovered = {**part.recovered, "background": scaled}
         part.units = {name: units.get(name, (unit, 1.0))[0] for name, unit in part.units.items()}
 
 
