@@ -74,6 +74,14 @@ class MeshArrays:
         mean_volumes = volumes / np.bincount(corners, minlength=size).clip(1)
         return self.spacing * (mean_volumes / self.cell_volumes.mean()) ** (1 / self.dimension)
 
+    def at_vertices(self, by_cell: np.ndarray) -> np.ndarray:
+        """The mean by volume of the cells around each vertex. An unused one takes the first cell's value."""
+        amounts, volumes = (
+            np.bincount(self.cells.ravel(), values.repeat(self.dimension + 1), len(self.points))
+            for values in (self.cell_volumes * by_cell, self.cell_volumes)
+        )
+        return np.divide(amounts, volumes, out=np.full(len(self.points), float(by_cell[0])), where=self.used)
+
     @cached_property
     def _boundary(self) -> tuple[np.ndarray, np.ndarray]:
         corners = self.dimension + 1

@@ -131,11 +131,7 @@ class Domain:
         if isinstance(value, Mapping):
             if arrays.cell_regions is None:
                 return self.scatter(self._by_region(value, arrays.vertex_regions, what))
-            corners = arrays.cells.shape[1]
-            volumes = np.repeat(arrays.cell_volumes, corners)
-            amounts = volumes * np.repeat(self._by_region(value, arrays.cell_regions, what), corners)
-            amount, volume = (np.bincount(arrays.cells.ravel(), part) for part in (amounts, volumes))
-            return self.scatter(amount) / self.scatter(volume)
+            return self.scatter(arrays.at_vertices(self._by_region(value, arrays.cell_regions, what)))
         values = np.asarray(value(arrays.points) if callable(value) else value, dtype=float)
         if values.shape not in ((), (len(arrays.points),)):
             raise InputError(

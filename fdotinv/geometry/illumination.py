@@ -12,6 +12,7 @@ from ..errors import InputError
 from .arrays import MeshArrays
 from .optodes import Optodes
 from .profiles import facet_quadrature
+from .surface import facet_areas
 
 _DIVISIONS = {2: 23, 3: 7}  # along a facet's edge, so that the rim of a lit patch is sharp on any mesh
 _NARROWEST = 0.25  # of the facets under a spot
@@ -66,9 +67,7 @@ def entering_light(arrays: MeshArrays, light: Illumination) -> np.ndarray:
         flux = flux * _incidence(normals, light.direction)[:, None]
     if light.centre is not None:
         flux = flux * _spot(arrays, light, points)
-    edges = corners[:, 1:] - corners[:, :1]
-    areas = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / (arrays.dimension - 1)
-    integrals = (flux * areas[:, None] * rule / rule.sum()) @ hats
+    integrals = (flux * facet_areas(corners)[:, None] * rule / rule.sum()) @ hats
     if not integrals.sum() > 0:
         raise InputError("No light falls on the body. Check where this illumination points.")
     return np.bincount(facets.ravel(), integrals.ravel(), len(arrays.points))

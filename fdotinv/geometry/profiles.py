@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import MeshArrays
-from .surface import SurfacePoints, distances
+from .surface import SurfacePoints, distances, facet_areas
 
 _REACH = 5.0  # standard deviations
 _FINEST = 32  # quadrature points along a facet's edge; a narrower profile is a point
@@ -20,8 +20,7 @@ def surface_profiles(arrays: MeshArrays, placed: SurfacePoints, widths: np.ndarr
     corners = arrays.points[facets]
     centres = np.asfortranarray(corners.mean(axis=1))
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-    edges = corners[:, 1:] - corners[:, :1]
-    areas = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2)))
+    areas = facet_areas(corners)
     columns, values = [], []
     for point, facet, weights, width in zip(
         placed.points, placed.facets, placed.weights, widths, strict=True

@@ -142,16 +142,8 @@ def read_parameters(path: Path, arrays: MeshArrays) -> Parameters | None:
         columns = [mua, other if second.endswith("mus") else 1 / (3 * other) - mua, index]
     rows.require(np.isfinite(columns).T, "these parameters are not those of a medium.")
     if by_cell:
-        columns = [_at_vertices(arrays, column) for column in columns]
+        columns = [arrays.at_vertices(column) for column in columns]
     return Parameters(columns[0], columns[1], columns[2])
-
-
-def _at_vertices(arrays: MeshArrays, by_cell: np.ndarray) -> np.ndarray:
-    def summed(values: np.ndarray) -> np.ndarray:
-        return np.bincount(arrays.cells.ravel(), values.repeat(arrays.dimension + 1), len(arrays.points))
-
-    weights, result = summed(arrays.cell_volumes), np.full(len(arrays.points), by_cell[0])
-    return np.divide(summed(arrays.cell_volumes * by_cell), weights, out=result, where=arrays.used)
 
 
 def read_qm(path: Path, dimension: int) -> Qm:
