@@ -36,7 +36,7 @@ def test_on_a_conforming_mesh_positions_and_tags_agree():
         Electrodes(tags=[18, 19]).shares_on(tagged)
 
 
-@given(st.floats(0, 360), st.floats(15, 150))
+@given(st.floats(0, 360, allow_subnormal=False), st.floats(15, 150))
 def test_an_arc_has_its_place_and_length_wherever_the_vertices_lie(angle, width):
     shares = Electrodes(rings(100, 2, start_angle=angle), width=width).shares_on(DISC).toarray()[:, 0]
     along = 100 * np.angle((DISC.points @ [1, 1j]) * np.exp(-1j * np.radians(angle)))

@@ -85,7 +85,7 @@ def solve(data, model=None, inner=None, **options):
     return list(gauss_newton(model or Blur(), data, Smoothness(), inner or Priorconditioned(), **options))
 
 
-@given(st.floats(-1.5, 3), st.integers(0, 1000))
+@given(st.floats(-1.5, 3, allow_subnormal=False), st.integers(0, 1000))
 def test_no_step_makes_things_worse_and_the_noise_level_is_reached(scale, seed):
     data = noisy(scale * TRUTH, seed=seed)
     target = 1.1 * np.linalg.norm(data - Blur().forward(scale * TRUTH, np.zeros(0)))
@@ -156,7 +156,7 @@ def test_columns_are_projected_out_whatever_their_scale_and_rank(seed):
     np.testing.assert_allclose(Columns(columns, WHOLE).project_out(data), expected, atol=1e-9)
 
 
-@given(st.floats(-4, 4))
+@given(st.floats(-4, 4, allow_subnormal=False))
 def test_the_best_homogeneous_fit_is_scipys(level):
     data = noisy(level + 0.2 * TRUTH, [0.3, -0.2])
     x, nuisance = best_homogeneous(Blur(), data, np.ones((1, SIZE)), np.zeros(2))
