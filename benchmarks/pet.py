@@ -174,7 +174,7 @@ def main():
         "Tail, quadratic": tail.solution,
     }
     for threshold in (16, 64):
-        run = scan.guided(penalty=scan.differences, huber=threshold)
+        run = scan.guided(penalty=scan.differences, threshold=threshold)
         images[f"Tail, Huber {threshold}"] = run.solution
         rows.append(
             {

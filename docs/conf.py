@@ -4,8 +4,10 @@ import re
 from pathlib import Path
 
 import fdotinv
+import fdotinv.testing
 
 DOCS = Path(__file__).parent
+PUBLIC_MEMBERS = ("predict", "from_images", "to_images", "readings_from", "turned", "fields", "plot", "save")
 
 project = "fdotinv"
 release = fdotinv.__version__
@@ -31,5 +33,11 @@ def front_page(app, name, source):
         source[0] = source[0].replace("](../README.md", "](index.md")
 
 
+def is_internal(app, what, name, member, skip, options):
+    """The engine's hooks on a model have no underscore, but are not for users."""
+    return name not in (*fdotinv.__all__, *fdotinv.testing.__all__, *PUBLIC_MEMBERS)
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", is_internal)
     app.connect("source-read", front_page)

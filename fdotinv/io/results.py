@@ -18,8 +18,6 @@ from .folder import claim, current, files_in, replacing_files
 from .plain import to_json
 from .summary import attributes, read_summary, summarise
 
-__all__ = ["claim", "read_result", "write_result"]
-
 SUMMARY = "summary.json"
 IMAGE = "result.vtu"
 ARRAYS = "arrays.npz"

@@ -20,7 +20,7 @@ def envelope_cg(
     g: Any,
     *,
     penalty: Any = None,
-    huber: float | None = None,
+    threshold: float | None = None,
     nonnegative: bool = False,
     start: Any = None,
     weight: float = 0.0,
@@ -38,7 +38,7 @@ def envelope_cg(
         A: An array, a sparse matrix, or anything with SciPy's ``shape``, ``matvec`` and ``rmatvec``.
         g: The data.
         penalty: An operator ``J``, such as differences, for ``q(f) = |J f|^2``. By default the identity.
-        huber: Entries of ``J f`` above this size cost only linearly, which keeps edges.
+        threshold: Huber's: entries of ``J f`` above this size cost only linearly, which keeps edges.
         nonnegative: Keep every iterate from going below zero.
         start: The first iterate; by default zero.
         weight: The first weight. By default the iteration is unregularised until the curve turns. Give one,
@@ -60,14 +60,14 @@ def envelope_cg(
             f"The operator has {size} columns, but the penalty has shape {differences.shape} and the start "
             f"{first.shape}."
         )
-    if huber is not None and not huber > 0:
-        raise ValueError(f"huber must be positive, not {huber}.")
+    if threshold is not None and not threshold > 0:
+        raise ValueError(f"threshold must be positive, not {threshold}.")
     if not (0 <= weight < np.inf and max_iterations > 0):
         raise ValueError("weight must be finite and not negative, and max_iterations positive.")
     for name, value, choices in (("strategy", strategy, tuple(GROWTH)), ("corner", corner, MEASURES)):
         if value not in choices:
             raise ValueError(f"{name} must be '{choices[0]}' or '{choices[1]}', not {value!r}.")
-    roughness = HuberSum(differences, huber or np.inf)
+    roughness = HuberSum(differences, threshold or np.inf)
     descent = Descent(operator, data, roughness, as_map(priorconditioner), nonnegative=nonnegative)
     descent.start_at(first.clip(0) if nonnegative else first)
     return Guide(descent, strategy, corner, max_iterations, callback).run(weight)

@@ -14,7 +14,7 @@ import pytest
 
 from fdotinv import InputError, load_result
 from fdotinv.geometry.arrays import MeshArrays
-from fdotinv.io.results import claim
+from fdotinv.io.folder import claim
 from tests.synthetic import box, flat, result_on, series, solid
 
 

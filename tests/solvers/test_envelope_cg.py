@@ -33,7 +33,7 @@ def test_hubers_penalty_and_nonnegativity_sharpen_steps():
     A, J, lowest = aslinearoperator(problem.A), differences(80), []
     smooth = envelope_cg(A, problem.g, penalty=J)
     sharp = envelope_cg(
-        A, problem.g, penalty=J, huber=0.02, nonnegative=True, callback=lambda f: lowest.append(f.min())
+        A, problem.g, penalty=J, threshold=0.02, nonnegative=True, callback=lambda f: lowest.append(f.min())
     )
     assert smooth.solution.min() < 0 == min(lowest)
     assert distance(sharp.solution, truth) < 0.75 * distance(smooth.solution, truth)
@@ -72,7 +72,7 @@ def test_the_cap_the_callback_and_zero_data_end_it():
         ({"g": [1, np.nan, 1]}, "NaN"),
         ({"penalty": np.eye(4)}, "3 columns"),
         ({"start": np.ones(2)}, "3 columns"),
-        ({"huber": 0}, "huber"),
+        ({"threshold": 0}, "threshold"),
         ({"weight": -1}, "weight"),
         ({"strategy": "head"}, "'tail' or 'corner'"),
         ({"priorconditioner": np.negative}, "positive definite"),
