@@ -125,10 +125,10 @@ def trace(inversion, cost, factor, seconds=np.inf, goal=-np.inf, steps=None, **o
 
 
 def summary(runs):
-    """Each run's end, and the work by which it passed the last cost of fixed-grid descent from the mean."""
+    """Each run's end, and the work that coordinate descent on a fixed grid needs for the same cost."""
     for (factor, optimiser, levels), rows in runs.items():
-        fixed = runs[1.0, DESCENT, 1][-1]
-        passed = rows[rows[:, 1] <= fixed[1], 0]
+        fixed = runs[factor, DESCENT, 1]
+        passed = fixed[fixed[:, 1] <= rows[-1, 1], 0]
         yield {
             "start": f"{factor:g} x mean",
             "optimiser": optimiser,
@@ -136,8 +136,8 @@ def summary(runs):
             "work": rows[-1, 0],
             "cost above least": rows[-1, 1] - min(run[:, 1].min() for run in runs.values()),
             "RMS error (1/cm)": rows[-1, 2],
-            "work to the fixed grid's cost": passed[0] if len(passed) else None,
-            "times less work": fixed[0] / passed[0] if len(passed) else None,
+            "fixed grid's work": passed[0] if len(passed) else f"over {fixed[-1, 0]:.0f}",
+            "times less work": passed[0] / rows[-1, 0] if len(passed) else None,
         }
 
 

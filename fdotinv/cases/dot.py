@@ -19,7 +19,16 @@ from ..parallel import on_root
 from ..physics import modulation, phase
 from ..physics.tissue import Tissue
 from . import Problem
-from .common import MESH_KEYS, NOISE_KEYS, describe_memory, describe_mesh, load_mesh, load_noise
+from .common import (
+    MESH_KEYS,
+    NOISE_KEYS,
+    describe_data,
+    describe_memory,
+    describe_mesh,
+    has_data,
+    load_mesh,
+    load_noise,
+)
 from .modulated import FILE_KEYS, load_modulated, on_common_pairs
 from .optical import OPTICS_KEYS, Optics, load_optics
 from .optodes import OPTODE_KEYS, Layout, load_layout
@@ -181,19 +190,13 @@ def describe(case: Case) -> dict[str, Any]:
     optics = experiment.optics.facts(("excitation",))
     facts = {**describe_mesh(arrays), **optics.pop("excitation"), **optics, **layout.facts()}
     facts |= {"frequency_mhz": experiment.frequency, "unknowns": list(experiment.unknowns)}
-    if "data" in case:
+    if has_data(case):
         measurement = _measurement(case, experiment)
-        noise, times = measurement.noise, measurement.readings.times
-        facts |= {
-            "readings": len(measurement.readings.pairs),
-            **({} if times is None else {"frames": len(times)}),
-        }
+        readings = measurement.readings
+        facts |= describe_data(len(readings.pairs), readings.times, measurement.noise)
         facts["gain"] = measurement.options["gain"]
         if measurement.reference is not None:
             facts["calibration"] = f"by {measurement.reference.path.name}"
-        facts["noise"] = "estimated from the readings" if noise is None else noise.relative or "absolute"
-    else:
-        case.warn("The case has no [data] table, so it can be simulated but not yet reconstructed.")
     # The program and its matrices, the factor of the real system, and the fields with their differences.
     vertices, parts = len(arrays.points), 1 + bool(experiment.frequency)
     factor = 130 * vertices ** (4 / 3) if arrays.dimension == 3 else 600 * vertices
