@@ -184,9 +184,9 @@ class Inversion:
 
 
 def _default_eta(model: Model, options: Options, count: int) -> float:
-    """The spread of the noise's norm where the damping is chosen, and the customary 1.1 for an early stop."""
+    """The customary 1.1 for an early stop. A chosen damping can allow for the noise that any fit absorbs."""
     chosen = model.linear and options.method in ("mlsqr", "mlsmr") and options.damping is None
-    return 1 + count**-0.5 if chosen else 1.1
+    return 1 - count**-0.5 if chosen else 1.1
 
 
 def _own_estimator(model: Model) -> Callable[[Inversion], tuple[Noise, list[str]]] | None:

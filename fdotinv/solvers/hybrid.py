@@ -39,7 +39,7 @@ def noise_seen(projection: Projection, count: int) -> float:
 
 @dataclass
 class Hybrid:
-    """Aims at the target, or at ``eta`` times the noise that the readings show if that is more.
+    """Aims at the target, or if that is more at the noise that the readings show, times any ``eta`` over 1.
 
     Attributes:
         count: The number of readings.
@@ -78,7 +78,7 @@ class Hybrid:
         projection, norms = run.projection, run.residual_norms
         assert projection is not None
         noise = noise_seen(projection, self.count)
-        aim = max(target, self.eta * noise)
+        aim = max(target, max(self.eta, 1.0) * noise)
         # Readings that show more noise than was stated show the mesh's error, and earn a looser fit.
         loosest = _LOOSEST * noise * (np.clip(noise / target, 1, _MESH_SHOWN) if target else _MESH_SHOWN)
         loosest = max(loosest, _UNRESOLVED * self.least_energy**0.5)
