@@ -23,7 +23,7 @@ _FUNCTIONS = {
     "physics.fluorescence:Fluorescence.__init__": "rest of the model",
     "physics.stored_fields:FieldProducts.table": "products with A",
     "physics.stored_fields:FieldProducts.density": "products with A transposed",
-    "priors.regulariser:MeshRegulariser.__call__": "prior's matrix",
+    "priors.regulariser:MeshRegulariser._linearised": "prior's matrix",
     "priors.regulariser:MeshRegulariser.solve": "V-cycles and their set-up",
     "reconstruction:reconstruct": "rest of the iterations",
     "result:Result.save": "result files and report",

@@ -26,9 +26,10 @@ from reference import reference_case
 
 import fdotinv as fi
 from fdotinv import cases
+from fdotinv.engine.inversion import regulariser_for
+from fdotinv.engine.options import Options
 from fdotinv.io.case import read_case
 from fdotinv.physics import field_solver
-from fdotinv.priors.regulariser import MeshRegulariser
 
 PARTS = ("ours", "lsqr", "tikhonov", "phases", "iteration", "ranks", "series")
 QUICK_PARTS = ("ours", "iteration")
@@ -108,7 +109,7 @@ class Speed:
             products="solves",
         )
         image = stored.parameters(fi.load_result(self.first_result).values)
-        inverse = MeshRegulariser(stored.domain, fi.TotalVariation())(image).solve
+        inverse = regulariser_for(stored, Options.of({}, stored.defaults))(image).solve
 
         def least(work: Any, count: int = 3 if self.bench.quick else 20) -> float:
             return min(timeit.repeat(work, number=1, repeat=count))
