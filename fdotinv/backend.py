@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import itertools
 import os
 import sys
@@ -20,6 +21,8 @@ def _import_firedrake() -> Any:
     os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
     unset = [name for name in threads.VARIABLES if name not in os.environ]
     os.environ.update(dict.fromkeys(unset, "1"))  # Firedrake warns otherwise
+    collecting = gc.isenabled()
+    gc.disable()  # the import makes many objects and no garbage, and scanning them is a sixth of its time
     try:
         import firedrake
     except ModuleNotFoundError as error:
@@ -30,6 +33,8 @@ def _import_firedrake() -> Any:
             "'make env PREFIX=DIR' in fdotinv's checkout, or see https://www.firedrakeproject.org/install.html."
         ) from None
     finally:
+        if collecting:
+            gc.enable()
         for name in unset:
             del os.environ[name]
     return firedrake
