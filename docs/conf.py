@@ -35,6 +35,8 @@ def front_page(app, name, source):
 
 def is_internal(app, what, name, member, skip, options):
     """The engine's hooks on a model have no underscore, but are not for users."""
+    if getattr(member, "__qualname__", "") in ("Impedance.forward", "Impedance.linearise"):
+        return False
     return name not in (*fdotinv.__all__, *fdotinv.testing.__all__, *PUBLIC_MEMBERS)
 
 

@@ -15,6 +15,7 @@ from fdotinv import cases, testing
 from fdotinv.cases import positions
 from fdotinv.cli import parser
 from fdotinv.engine import options
+from fdotinv.solvers.operators import Linearisation
 from tests import synthetic
 
 LIST = Path(__file__).with_name("interface.txt")
@@ -26,7 +27,7 @@ METHODS = {
     "Camera": ["turned"],
     "DiffuseOptics": ["predict"],
     "Fluorescence": ["predict", "from_images", "to_images"],
-    "Impedance": ["predict"],
+    "Impedance": ["predict", "forward", "linearise"],
     "LinearModel": ["predict"],
     "PDEModel": ["predict"],
     "Photoacoustic": ["predict", "readings_from"],
@@ -60,6 +61,7 @@ def python():
             yield from signature(f"{name}.{method}", getattr(member, method))
     if isinstance(fi.Result.fields, property):
         yield "Result.fields"
+    yield from attributes("Impedance.linearise()", Linearisation)
     run = fi.mlsqr([[2.0]], [4.0], keep_basis=True)
     for solver in (fi.mlsqr, fi.mlsmr, fi.envelope_cg):
         returned = inspect.signature(solver, eval_str=True).return_annotation

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +12,7 @@ from ..errors import InputError
 from ..geometry.arrays import MeshArrays
 from ..io.case import Case, Section
 from ..io.tables import write_table
+from ..memory import factor_bytes
 from ..noise import Noise
 from ..parallel import on_root
 from ..physics import modulation, phase
@@ -33,6 +32,7 @@ from .modulated import FILE_KEYS, load_modulated, on_common_pairs
 from .optical import OPTICS_KEYS, Optics, load_optics
 from .optodes import OPTODE_KEYS, Layout, load_layout
 from .readings import Readings
+from .simulation import check_csv_name
 from .truth import read_truth
 
 if TYPE_CHECKING:
@@ -86,24 +86,16 @@ class _Measurement:
     reference_optics: Tissue | None
 
 
-@contextmanager
-def _blaming(table: Section, key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise table.error(key, str(error)) from None
-
-
 def _experiment(case: Case) -> _Experiment:
     table = case["optics"]
     if "frequency" not in table:
         raise table.error(None, "the frequency is missing. Give it in MHz, or 0 for continuous light.")
     frequency = table.number("frequency", minimum=0)
-    with _blaming(table, "frequency"):
+    with table.blaming("frequency"):
         modulation.check_choices(frequency=frequency)
     if 0 < frequency < _LOWEST_FREQUENCY:
         case.warn(f"A frequency of {frequency:g} MHz delays the light by next to nothing. Is it in GHz?")
-    with _blaming(table, "unknowns"):
+    with table.blaming("unknowns"):
         unknowns = modulation.unknown_fields(table.value("unknowns", None), frequency)
     table.record("unknowns", list(unknowns))
     if not frequency and len(unknowns) > 1:
@@ -199,7 +191,7 @@ def describe(case: Case) -> dict[str, Any]:
             facts["calibration"] = f"by {measurement.reference.path.name}"
     # The program and its matrices, the factor of the real system, and the fields with their differences.
     vertices, parts = len(arrays.points), 1 + bool(experiment.frequency)
-    factor = 130 * vertices ** (4 / 3) if arrays.dimension == 3 else 600 * vertices
+    factor = factor_bytes(vertices, arrays.dimension)
     fields = vertices * parts * (100 * len(layout.sources) + 20 * len(layout.detectors))
     return facts | describe_memory(case, 2.5e8 + 4000 * len(arrays.cells) + parts**2 * factor + fields)
 
@@ -223,8 +215,7 @@ def load(case: Case) -> Problem:
 
 
 def simulate(case: Case, truth: Path | None, output: Path, *, noise: float, seed: int) -> None:
-    if output.suffix.lower() in (".paa", ".fem", ".mat", ".npy", ".npz", ".xlsx"):
-        raise InputError(f"{output}: simulated readings are written as CSV. Choose a name that ends in .csv.")
+    check_csv_name(output)
     experiment = replace(_experiment(case), unknowns=modulation.FIELDS)
     model, optics = experiment.model(experiment.layout.pairs), experiment.optics
     domain = model.domain

@@ -19,10 +19,20 @@ from ..noise import Noise
 from ..parallel import on_root
 from ..physics.impedance_patterns import Patterns
 from . import Problem
-from .common import MESH_KEYS, NOISE_KEYS, describe_memory, describe_mesh, load_mesh, load_noise
+from .common import (
+    MESH_KEYS,
+    NOISE_KEYS,
+    describe_data,
+    describe_memory,
+    describe_mesh,
+    has_data,
+    load_mesh,
+    load_noise,
+)
 from .eit_electrodes import ELECTRODE_KEYS, load_contacts, load_electrodes
 from .eit_patterns import PATTERN_KEYS, load_patterns, off_driven
 from .eit_readings import ROLES, Voltages, read_voltages
+from .simulation import check_csv_name, required_truth, with_noise
 from .truth import read_truth
 
 if TYPE_CHECKING:
@@ -130,16 +140,13 @@ def describe(case: Case) -> dict[str, Any]:
         facts["depth_mm"] = body.depth or MM_PER_UNIT["m"]
     facts |= {"electrodes": count, "vertices_on_an_electrode": int(body.vertices.min())}
     facts["contact_resistance"] = "unknown" if body.contacts is None else "given"
-    if "data" in case:
+    if has_data(case):
         data, reference, noise = _readings(case, body)
         patterns = data.patterns
         facts["imaging"] = "absolute" if reference is None else "against a reference"
-        facts["noise"] = "estimated from the readings" if noise is None else noise.relative or "absolute"
-        if data.times is not None:
-            facts["frames"] = len(data.times)
+        facts |= describe_data(len(patterns.pairs), data.times, noise)
     else:
         patterns = _patterns_to_simulate(case, body)
-        case.warn("The case has no [data] table, so it can be simulated but not yet reconstructed.")
     facts |= {"injections": len(np.unique(patterns.pairs[:, 0])), "readings": len(patterns.pairs)}
     facts["largest_current_amperes"] = float(f"{np.abs(patterns.currents).max():.6g}")
     fields = 8 * count * (3 * arrays.dimension * len(arrays.cells) + 4 * len(patterns.pairs))
@@ -163,30 +170,22 @@ def load(case: Case) -> Problem:
 
 
 def simulate(case: Case, truth: Path | None, output: Path, *, noise: float, seed: int) -> None:
-    if truth is None:
-        raise InputError(
-            "To simulate readings, give the true conductivity with --truth: a JSON phantom or a mesh file."
-        )
-    if is_array_file(output) or output.suffix.lower() == ".xlsx":
-        raise InputError(f"{output}: simulated voltages are written as CSV. Choose a name that ends in .csv.")
+    truth = required_truth(truth, "conductivity")
+    check_csv_name(output)
     body = Body.of(case)
     patterns = _patterns_to_simulate(case, body)
     conductivity = read_truth(truth, body.arrays, {"conductivity": None})["conductivity"]
     if not (conductivity[body.arrays.used] > 0).all():
         raise InputError(f"{truth}: the conductivity must be positive everywhere, the background too.")
-    voltages = body.model(patterns).predict(conductivity)
-    voltages *= 1 + noise * np.random.default_rng(seed).standard_normal(len(voltages))
+    voltages = with_noise(body.model(patterns).predict(conductivity), noise, seed)
     columns = {**named_readings(patterns, body.electrodes.names), "voltage": voltages}
     on_root(lambda: write_table(output, columns))
 
 
 def named_readings(patterns: Patterns, names: list[str]) -> dict[str, np.ndarray]:
     """Columns that name each reading by its four electrodes or, if it has more, by its two patterns."""
-    (injections, channels), currents, measurements = (
-        patterns.pairs.T,
-        patterns.currents,
-        patterns.measurements,
-    )
+    injections, channels = patterns.pairs.T
+    currents, measurements = patterns.currents, patterns.measurements
     differences = (np.abs(measurements).max(axis=0) == 1) & (measurements.sum(axis=0) == 0)
     if not differences.all() or (np.count_nonzero(np.hstack([currents, measurements]), axis=0) != 2).any():
         return {"injection": injections + 1, "channel": channels + 1}

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,18 +10,18 @@ from ..geometry.arrays import MeshArrays
 from ..geometry.electrodes import Electrodes
 from ..geometry.layouts import rings
 from ..geometry.validation import checked_mesh
-from ..io.tables import write_table
 from ..physics.impedance_patterns import Patterns, adjacent
-from .demo import install_demo
+from .demo import true_fields, write_case
 from .eit import named_readings
 
 _RADIUS, _DEPTH, _WIDTH, _COUNT = 0.14, 0.07, 0.025, 16
 _CIRCLES, _FINER_CIRCLES = 28, 61
 _AMPLITUDE, _NOISE, _SALINE = 0.002, 0.002, 0.03
-_RODS: list[dict[str, Any]] = [
+_RODS = [
     {"centre": [-0.06, 0.04], "radius": 0.035, "conductivity": 0.01},
     {"centre": [0.055, -0.05], "radius": 0.03, "conductivity": 0.09},
 ]
+_TRUTH = {"background": _SALINE, "spheres": _RODS}
 
 _CASE = f"""\
 # Electrical impedance tomography of a tank of saline that holds two rods (see truth.json).
@@ -74,25 +72,12 @@ def write(folder: Path) -> Path:
         contact_resistance=contacts,
         depth=1000 * _DEPTH,
     )
-    inside = [np.linalg.norm(finer.points / 1000 - rod["centre"], axis=1) <= rod["radius"] for rod in _RODS]
-    filled = np.select(inside, [rod["conductivity"] for rod in _RODS], _SALINE)
+    filled = true_fields(_TRUTH, finer, "conductivity")
     # A reference is the mean of many frames, and so has little noise.
     voltages = {
         name: model.predict(conductivity) * (1 + noise * random.standard_normal(model.count))
         for name, conductivity, noise in (("readings", filled, _NOISE), ("reference", _SALINE, _NOISE / 10))
     }
-
-    def fill(scratch: Path) -> None:
-        import meshio
-
-        mesh = _disc(_CIRCLES)
-        points = np.pad(mesh.points / 1000, ((0, 0), (0, 1)))
-        meshio.write(scratch / "mesh.vtu", meshio.Mesh(points, [("triangle", mesh.cells)]))
-        for name, values in voltages.items():
-            write_table(
-                scratch / f"{name}.csv", {**named_readings(patterns, electrodes.names), "voltage": values}
-            )
-        (scratch / "truth.json").write_text(json.dumps({"background": _SALINE, "spheres": _RODS}) + "\n")
-        (scratch / "case.toml").write_text(_CASE)
-
-    return install_demo(folder, fill)
+    names = named_readings(patterns, electrodes.names)
+    tables = {f"{name}.csv": {**names, "voltage": values} for name, values in voltages.items()}
+    return write_case(folder, _CASE, _disc(_CIRCLES), _TRUTH, tables)

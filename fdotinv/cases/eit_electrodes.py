@@ -6,19 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
 from ..geometry.arrays import MM_PER_UNIT, MeshArrays
 from ..geometry.electrodes import MAX_ELECTRODES, Electrodes
 from ..io.case import Case, Section
-from ..io.tables import read_table
+from ..io.tables import LENGTH_ALIASES, read_table
 
 _RING_KEYS = ("start_angle", "clockwise", "z")
 _SIZE_KEYS = ("width", "height")
 _WAYS = {"ring": (*_RING_KEYS, *_SIZE_KEYS), "positions": _SIZE_KEYS, "tags": ()}
-_ALIASES = {
-    **{f"{name}_{unit}": name for name in (*"xyz", *_SIZE_KEYS) for unit in MM_PER_UNIT},
-    **dict.fromkeys(("electrode", "label", "number", "id"), "name"),
-}
+_ALIASES = {**LENGTH_ALIASES, **dict.fromkeys(("electrode", "label", "number", "id"), "name")}
 
 ELECTRODE_KEYS = (*_WAYS, *_RING_KEYS, *_SIZE_KEYS, "contact_resistance")
 
@@ -33,11 +29,9 @@ def load_electrodes(case: Case, arrays: MeshArrays) -> tuple[Electrodes, np.ndar
         if key in table and key not in _WAYS[ways[0]]:
             raise table.error(key, f"electrodes that are given by {ways[0]} have no {key}. Remove this key.")
     arguments = _arguments(table, arrays)
-    try:
+    with table.blaming(ways[0]):
         electrodes = Electrodes(**arguments)
         return electrodes, electrodes.shares_on(arrays).getnnz(axis=0)
-    except InputError as error:
-        raise table.error(ways[0], str(error)) from None
 
 
 def load_contacts(case: Case, count: int) -> np.ndarray | None:
@@ -74,11 +68,7 @@ def _arguments(table: Section, arrays: MeshArrays) -> dict[str, Any]:
 
 def _from_file(table: Section, dimension: int, mm: float) -> dict[str, Any]:
     rows = read_table(table.path("positions"), list("xyz"[:dimension]), aliases=_ALIASES, headerless=True)
-    lengths = {
-        name: rows.numbers(name, finite=True) * MM_PER_UNIT.get((rows.unit(name) or "").lower(), mm)
-        for name in (*"xyz"[:dimension], *_SIZE_KEYS)
-        if name in rows
-    }
+    lengths = {name: rows.lengths(name, mm) for name in (*"xyz"[:dimension], *_SIZE_KEYS) if name in rows}
     positions = np.column_stack([lengths.pop(axis) for axis in "xyz"[:dimension]])
     return {"positions": positions, "names": rows.text("name") if "name" in rows else None, **lengths}
 

@@ -27,10 +27,8 @@ def load_patterns(case: Case, count: int) -> Patterns | None:
             raise table.error("currents", "this key is required beside measurements. Add it.")
         return None
     currents, measurements = (_matrix(table, key, count) for key in ("currents", "measurements"))
-    try:
+    with table.blaming(None):
         return Patterns.checked(count, currents, measurements)
-    except InputError as error:
-        raise table.error(None, str(error)) from None
 
 
 def amplitude(table: Section) -> float:

@@ -11,12 +11,13 @@ import numpy as np
 from ..errors import InputError
 from ..io.array_files import find_array, is_array_file, read_arrays, real_array
 from ..io.case import Case
-from ..io.tables import MAX_ROWS, Table, read_table
+from ..io.tables import Table, read_table
 from ..io.text import quoted
 from ..physics.impedance_patterns import Patterns
 from .common import DEVIATION_ALIASES
 from .eit_patterns import AMPERES, KUOPIO_CURRENTS, MEASUREMENTS, amplitude, load_patterns, off_driven
 from .optodes import optode_indices
+from .readings import frame_times, frames_of, stacked_by_frame
 
 ROLES = ("source", "sink", "plus", "minus")
 
@@ -127,7 +128,7 @@ def _from_arrays(path: Path, count: int, stated: Patterns | None) -> Voltages:
             also, columns[name] = _in_order(path, patterns, more)
             if len(also.pairs) != len(patterns.pairs):
                 raise InputError(f"{path}: '{name}' must have a value for each voltage.")
-    return Voltages(path, patterns, columns, np.arange(1.0, len(frames) + 1) if len(frames) > 1 else None)
+    return Voltages(path, patterns, columns, frame_times(path, arrays, len(frames)))
 
 
 def _in_order(path: Path, patterns: Patterns, values: np.ndarray) -> tuple[Patterns, np.ndarray]:
@@ -217,18 +218,11 @@ def _by_numbers(table: Table, patterns: Patterns) -> Patterns:
 
 def _by_frame(table: Table, patterns: Patterns, columns: dict[str, np.ndarray]) -> Voltages:
     """Gather rows into frames. The repeats of a reading within a frame stay readings of their own."""
-    numbers = table.numbers("frame", finite=True) if "frame" in table else np.zeros(len(table))
-    times, frames = np.unique(numbers, return_inverse=True)
+    times, frames = frames_of(table)
     groups = np.unique(np.column_stack([frames, patterns.pairs]), axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(groups, kind="stable")
     repeats = np.empty(len(order), dtype=int)
     repeats[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
     readings, places = np.unique(np.column_stack([patterns.pairs, repeats]), axis=0, return_inverse=True)
-    if len(times) * len(readings) > min(MAX_ROWS, 50 * len(table)):
-        raise InputError(f"{table.path}: the frames have hardly any readings in common. Check 'frame'.")
-    stacks = {name: np.full((len(times), len(readings)), np.nan) for name in columns}
-    for name, values in columns.items():
-        stacks[name][frames, places.ravel()] = values
-    return Voltages(
-        table.path, replace(patterns, pairs=readings[:, :2]), stacks, times if len(times) > 1 else None
-    )
+    stacks = stacked_by_frame(table, columns, frames, places.ravel())
+    return Voltages(table.path, replace(patterns, pairs=readings[:, :2]), stacks, times)

@@ -23,7 +23,7 @@ _ALIASES = {
     **dict.fromkeys(("phase_rad", "phase_radians", "xphase"), "phase"),
     "phase_degrees": "phase_deg",
     **dict.fromkeys(("amplitude_std", "amplitude_sd"), "std"),
-    "phase_sd": "phase_std",
+    **dict.fromkeys(("phase_sd", "phase_std_deg", "phase_std_rad"), "phase_std"),
     **DEVIATION_ALIASES,
 }
 
@@ -67,10 +67,18 @@ def _from_file(case: Case, table: Section, layout: Layout, key: str) -> Readings
     columns = dict(readings.columns)
     if not {"amplitude", "log_amplitude"} & set(columns):
         raise InputError(f"{path}: there is no 'amplitude' among {quoted(', '.join(readings.found))}.")
-    degrees = columns.pop("phase" if path.suffix.lower() == ".paa" else "phase_deg", None)
-    if degrees is not None:
-        columns.setdefault("phase", np.radians(degrees))
+    in_degrees = path.suffix.lower() == ".paa" or _in_degrees(readings, "phase", otherwise=False)
+    if (degrees := columns.pop("phase_deg", None)) is not None and "phase" not in columns:
+        columns["phase"], in_degrees = degrees, True
+    for name in columns.keys() & {"phase", "phase_std"}:
+        if _in_degrees(readings, name, otherwise=in_degrees):
+            columns[name] = np.radians(columns[name])
     return replace(readings, columns=columns)
+
+
+def _in_degrees(readings: Readings, column: str, *, otherwise: bool) -> bool:
+    unit = readings.units.get(column, "").lower()
+    return unit.startswith(("deg", "\N{DEGREE SIGN}")) or (otherwise and not unit.startswith("rad"))
 
 
 def _from_toast(table: Section, layout: Layout) -> Readings:

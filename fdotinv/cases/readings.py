@@ -215,7 +215,7 @@ def _from_arrays(path: Path, layout: Layout, names: Sequence[str], aliases: Mapp
                 f"detector, or {len(pairs)} readings in a row; in a series, the frames come first."
             )
         columns[name] = np.broadcast_to(stack, (frames, len(pairs)))
-    return Readings(path, pairs, columns, _times(path, arrays, frames), list(arrays))
+    return Readings(path, pairs, columns, frame_times(path, arrays, frames), list(arrays))
 
 
 def _as_rows(array: np.ndarray, count: int) -> np.ndarray | None:
@@ -233,7 +233,7 @@ def _as_grids(array: np.ndarray, grid: tuple[int, int]) -> np.ndarray | None:
     return None
 
 
-def _times(path: Path, arrays: Mapping[str, np.ndarray], frames: int) -> np.ndarray | None:
+def frame_times(path: Path, arrays: Mapping[str, np.ndarray], frames: int) -> np.ndarray | None:
     if frames == 1:
         return None
     times = find_array(arrays, "time", "times", "frame")

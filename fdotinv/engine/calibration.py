@@ -25,6 +25,8 @@ def calibrate(model: DiffuseOptics, data: Any, reference: Any, *, optics: Tissue
         optics: The reference body's. By default they are fitted: one factor to each of the model's unknown
             coefficients, beside a gain and a phase offset for each optode.
     """
+    if not isinstance(model, DiffuseOptics):
+        raise InputError("calibrate takes a DiffuseOptics model. For EIT, give Impedance the reference.")
     frames, baseline = (_frames(model, readings) for readings in (data, reference))
     if len(baseline) > 1:
         raise InputError(f"The reference has {len(baseline)} frames, but must have one. Average them.")

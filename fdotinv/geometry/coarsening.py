@@ -62,10 +62,7 @@ def _freedom(arrays: MeshArrays) -> np.ndarray:
 
 
 def _spread_vertices(arrays: MeshArrays, freedom: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    d, count, corners = arrays.dimension, len(arrays.points), arrays.cells.ravel()
-    volumes = np.bincount(corners, arrays.cell_volumes.repeat(d + 1), count)
-    volumes = volumes / np.bincount(corners, minlength=count).clip(1)
-    radii = _SEPARATION * arrays.spacing * (volumes / arrays.cell_volumes.mean()) ** (1 / d)
+    count, radii = len(arrays.points), _SEPARATION * arrays.vertex_spacings
     tree, free, kept = cKDTree(arrays.points), arrays.used.copy(), []
     for vertex in np.lexsort((rng.random(count), freedom)).tolist():
         if free[vertex]:

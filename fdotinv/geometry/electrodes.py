@@ -13,6 +13,7 @@ from scipy import sparse
 from ..errors import InputError
 from .arrays import MeshArrays
 from .optodes import Optodes
+from .surface import facet_areas
 
 MAX_ELECTRODES = 512
 
@@ -151,9 +152,7 @@ def _sizes(values: Any, count: int, what: str) -> np.ndarray:
 
 def _vertex_areas(arrays: MeshArrays, facets: np.ndarray) -> np.ndarray:
     """For each entry of ``facets``, its equal part of that facet's area."""
-    edges = arrays.points[facets[:, 1:]] - arrays.points[facets[:, :1]]
-    areas = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / math.factorial(arrays.dimension)
-    return np.repeat(areas, arrays.dimension)
+    return np.repeat(facet_areas(arrays.points[facets]) / arrays.dimension, arrays.dimension)
 
 
 def _divisions(dimension: int, radius: float, sides: tuple[float, ...]) -> int:

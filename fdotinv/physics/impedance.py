@@ -76,11 +76,18 @@ class Impedance(Model):
             self.usable = np.isfinite(self._reference)
 
     def forward(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> np.ndarray:
+        """The readings, for the conductivity as the ``dat.data`` of a ``Function`` on linear elements.
+
+        That is Firedrake's order of this rank's vertices, where ``predict`` takes the file's.
+        """
         response = self._network.respond(parameters, self._contacts_for(nuisance))
         return self._corrected(self._patterns.read(response.resistances))
 
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
-        """The nuisance, if any, is the contact resistances."""
+        """The ``prediction`` of ``forward``, and its ``jacobian`` with ``matvec`` and ``rmatvec``.
+
+        The nuisance, if any, is the contact resistances.
+        """
         network = self._network
         response = network.respond(parameters, self._contacts_for(nuisance))
         derivative, transpose = network.by_conductivity(response)

@@ -52,6 +52,27 @@ def test_every_format_gives_the_model_s_own_readings(tmp_path):
     assert dot.describe(case).items() >= {"readings": 64, "frequency_mhz": 200, "mua": 0.01}.items()
 
 
+@pytest.mark.parametrize(
+    ("phase", "in_radians", "deviation", "value"),
+    [
+        ("phase", 1, "phase_std", 0.004),
+        ("phase_deg", np.pi / 180, "phase_std", np.degrees(0.004)),
+        ("Phase (\N{DEGREE SIGN})", np.pi / 180, "phase_sd", np.degrees(0.004)),
+        ("phase [degrees]", np.pi / 180, "phase_std (rad)", 0.004),
+        ("phase_rad", 1, "phase_std_deg", np.degrees(0.004)),
+    ],
+)
+def test_a_phase_and_its_deviation_are_in_the_unit_of_their_header(
+    tmp_path, phase, in_radians, deviation, value
+):
+    columns = simulated(tmp_path)
+    radians = columns.pop("phase")
+    write_table(tmp_path / "readings.csv", {**columns, phase: radians / in_radians, deviation: [value] * 64})
+    problem = dot.load(case_with(tmp_path, 'file = "readings.csv"\nnoise = 0.02'))
+    np.testing.assert_allclose(problem.data[64:], radians)
+    np.testing.assert_allclose(problem.noise.absolute, np.repeat([0.02, 0.004], 64))
+
+
 def test_noise_is_that_of_the_logarithms(tmp_path):
     amplitude = simulated(tmp_path)["amplitude"]
     data = 'file = "readings.csv"\nnoise = 0.02\nnoise_absolute = 1e-7\nphase_noise = 0.001'
@@ -115,3 +136,8 @@ def test_readings_match_toast_s(tmp_path, public_data):
     problem = dot.load(read_case(write(tmp_path, {"case.toml": text})))
     gaps = (problem.data - problem.model.predict({"mua": 0.025, "musp": 2})).reshape(2, -1)
     assert np.all(gaps.std(axis=1) < [0.02, 0.005])
+
+
+def test_only_optical_readings_are_calibrated():
+    with pytest.raises(fi.InputError, match="takes a DiffuseOptics"):
+        fi.calibrate(fi.LinearModel(MESH, np.ones((1, len(MESH.points)))), [1.0], [1.0])

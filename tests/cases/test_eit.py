@@ -98,6 +98,14 @@ def test_any_rows_of_four_electrodes_and_a_reference_in_another_order(folder, ro
     np.testing.assert_allclose(reference.as_read_by(data.patterns), data.columns["voltage"][0], rtol=1e-9)
 
 
+def test_a_series_keeps_its_times(folder):
+    rows = [f"{f},{7.5 * f},{i + 1},{c + 1},{v}" for f in (2, 1) for (i, c), v in np.ndenumerate(TABLE)]
+    (folder / "data.csv").write_text("\n".join(["frame,time,injection,channel,voltage", *rows]))
+    savemat(folder / "data.mat", {"voltages": np.outer(TABLE, [1, 2]), "time": [7.5, 15]})
+    for name in ("data.csv", "data.mat"):
+        assert read_voltages(case_in(folder, PATTERNS), folder / name, NAMES).times.tolist() == [7.5, 15]
+
+
 def test_numbered_rows_with_frames_and_a_bare_column(folder):
     rows = [f"{f},{i + 1},{c + 1},{f * v:.17g}" for f in (2, 1) for (i, c), v in np.ndenumerate(TABLE)]
     (folder / "data.csv").write_text("\n".join(["frame,injection,channel,voltage", *rows]))
