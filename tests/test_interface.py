@@ -59,8 +59,9 @@ def python():
             yield from attributes(name, member)
         for method in METHODS.get(name, []):
             yield from signature(f"{name}.{method}", getattr(member, method))
-    if isinstance(fi.Result.fields, property):
-        yield "Result.fields"
+    for name, attribute in (("Result", "fields"), ("Impedance", "reference_conductivity")):
+        if hasattr(NAMES[name], attribute):
+            yield f"{name}.{attribute}"
     yield from attributes("Impedance.linearise()", Linearisation)
     run = fi.mlsqr([[2.0]], [4.0], keep_basis=True)
     for solver in (fi.mlsqr, fi.mlsmr, fi.envelope_cg):

@@ -43,6 +43,7 @@ class Impedance(Model):
     quantities = (Quantity("conductivity", "S/m", logarithmic=True),)
     weight_floor = 0.1
     why_unusable = "they are missing from the reference"
+    reference_conductivity: float | None = None
 
     def __init__(
         self,
@@ -68,7 +69,6 @@ class Impedance(Model):
         self._contacts = np.zeros(len(electrodes)) if self._known is None else self._known
         self._ties = np.eye(len(electrodes))
         self._calibration: Calibration | None = None
-        self.reference_conductivity: float | None = None
         if self._reference is not None:
             self._calibration = calibrate(self._network, self._nominal, self._reference, self._known)
             self._patterns, self._contacts = self._calibration.patterns, self._calibration.contacts

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..solvers.operators import Map
+from .pairs import checked_pairs
 
 MAX_COMBINATIONS = 5_000_000
 
@@ -59,17 +60,9 @@ class Patterns:
             raise InputError(
                 f"{shape[0]} injections times {shape[1]} channels are over the limit of {MAX_COMBINATIONS:,}."
             )
-        table = np.ones(shape, dtype=bool) if pairs is None else np.asarray(pairs)
-        if table.dtype == bool and table.shape == shape:
-            table = np.argwhere(table)
-        valid = table.dtype.kind in "iu" and table.shape[1:] == (2,) and len(table)
-        if not valid or (table < 0).any() or (table >= shape).any():
-            raise InputError(
-                f"pairs must be a mask of shape {shape} by injection and channel, or rows of an injection's "
-                "and a channel's index, counted from 0."
-            )
+        pairs = checked_pairs(pairs, injections=shape[0], channels=shape[1])
         returning = np.minimum(currents, 0)
-        return cls(currents, measurements, table.astype(int), (returning / returning.sum(axis=0)).T)
+        return cls(currents, measurements, pairs, (returning / returning.sum(axis=0)).T)
 
     def above_sinks(self, potentials: np.ndarray) -> np.ndarray:
         """``potentials``, like all here, has a row for each injection and a column for each electrode."""

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError
 from ..geometry.optodes import Optodes
 from ..geometry.profiles import surface_profiles
 from ..geometry.surface import SurfacePoints
 from ..solvers.operators import Map
 from .diffusion import Medium
 from .field_solver import FieldSolver
+from .pairs import checked_pairs
 from .stored_fields import FieldProducts
 
 _MOST_STORED_DETECTORS = 1500  # beyond this, a block solve over the sources is the cheaper product
@@ -32,7 +32,7 @@ class Probe:
 
     def __init__(self, medium: Medium, sources: Optodes, detectors: Optodes, pairs: Any = None) -> None:
         self.sources, self.detectors = sources, detectors
-        self.pairs = _checked_pairs(pairs, len(sources), len(detectors))
+        self.pairs = checked_pairs(pairs, sources=len(sources), detectors=len(detectors))
         self._vectors = medium.domain.vectors
         self._placed = {
             "sources": sources.placed_on(medium.domain.arrays, "source"),
@@ -95,19 +95,3 @@ def source_loads(medium: Medium, placed: SurfacePoints, widths: np.ndarray) -> s
 def _flux_loads(medium: Medium, placed: SurfacePoints, widths: np.ndarray) -> sparse.csc_matrix:
     profiles = surface_profiles(medium.domain.arrays, placed, widths)[:, medium.domain.file_index]
     return (sparse.diags(1 / (2 * medium.mismatch.dat.data_ro)) @ profiles.T).tocsc()
-
-
-def _checked_pairs(pairs: Any, sources: int, detectors: int) -> np.ndarray:
-    table = np.ones((sources, detectors), dtype=bool) if pairs is None else np.asarray(pairs)
-    if table.dtype == bool and table.shape == (sources, detectors):
-        table = np.argwhere(table)
-    if table.ndim != 2 or table.shape[1] != 2 or not len(table) or table.dtype.kind not in "iu":
-        raise InputError(
-            "pairs must be rows of a source's and a detector's index, or a mask by source and detector."
-        )
-    if (outside := ((table < 0) | (table >= (sources, detectors))).any(axis=1)).any():
-        raise InputError(
-            f"pairs: row {outside.argmax()} is {table[outside.argmax()].tolist()}, but there are {sources} "
-            f"sources and {detectors} detectors, counted from 0."
-        )
-    return table.astype(int)
