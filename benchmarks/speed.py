@@ -30,6 +30,7 @@ from fdotinv.engine.inversion import regulariser_for
 from fdotinv.engine.options import Options
 from fdotinv.io.case import read_case
 from fdotinv.physics import field_solver
+from fdotinv.threads import serial_blas
 
 PARTS = ("ours", "lsqr", "tikhonov", "phases", "iteration", "ranks", "series")
 QUICK_PARTS = ("ours", "iteration")
@@ -124,7 +125,8 @@ class Speed:
         shapes = (image.size, sources), (image.size, detectors), (sources, detectors), (image.size, detectors)
         left, right, table, out = (np.random.default_rng(0).random(shape, np.float32) for shape in shapes)
         bare = least(lambda: (left.T @ right, np.matmul(left, table, out=out)))
-        ours = an_iteration(stored, 5 if self.bench.quick else 30)
+        with serial_blas():  # as in a reconstruction, which shares the products among its own threads
+            ours = an_iteration(stored, 5 if self.bench.quick else 30)
         seconds = {
             "two bare matrix products, single precision": bare,
             "the model's A and its transpose": least(
