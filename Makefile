@@ -29,7 +29,8 @@ demo: install
 	"$(python)" -m fdotinv demo -o fdotinv-demo
 
 test: lint
-	"$(python)" -m pytest $(PYTEST_FLAGS)
+	"$(python)" -m pytest -m "not mpi" $(PYTEST_FLAGS)
+	"$(python)" -m pytest -m mpi
 
 lint: install
 	"$(python)" -m ruff check .

@@ -11,7 +11,17 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "mpirun" in item.fixturenames:
+            item.add_marker("mpi")
+
+
 def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "mpi: starts several ranks, which crawl if they must share their cores"
+    )
     # The tests run side by side, so none should take more than a core.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")

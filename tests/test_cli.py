@@ -82,7 +82,7 @@ def test_two_ranks_agree_with_one(original, case, mpirun):
     done = mpirun("-m", "fdotinv", "reconstruct", case, "-o", case.parent / "two")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Converged") == 1
-    assert error(case.parent / "two") == pytest.approx(error(original / "out"), abs=0.04)
+    assert error(case.parent / "two") == pytest.approx(error(original / "out"), abs=0.005)
 
 
 def test_check_prints_one_json_object(original, capsys):
@@ -154,15 +154,17 @@ raise SystemExit(cli.main(["check", "anything"]))
     assert done.stderr.count("the disk is gone") == 1 and "Traceback" not in done.stderr
 
 
-def test_the_reference_cylinder(public_data, tmp_path):
+def test_the_reference_cylinder_on_one_rank_and_on_two(public_data, tmp_path, mpirun):
     from phantom_suite import REFERENCE
 
-    assert run("reconstruct", public_data("cases/cylinder/case.toml"), "-o", tmp_path, "--quiet") == 0
-    image = meshio.read(tmp_path / "result.vtu")
-    values, truth = image.point_data["yield"], REFERENCE.truth(image.points)
-    assert np.linalg.norm(values - truth) / np.linalg.norm(truth) <= 0.38
-    assert all(0.8 <= core <= 1.25 for core in REFERENCE.cores(image.points, values))
-    assert fi.load_result(tmp_path).converged
+    command, errors = ["reconstruct", public_data("cases/cylinder/case.toml"), "-o", tmp_path], []
+    for launch in (lambda: run(*command), lambda: mpirun("-m", "fdotinv", *command).returncode):
+        assert launch() == 0 and fi.load_result(tmp_path).converged
+        image = meshio.read(tmp_path / "result.vtu")
+        values, truth = image.point_data["yield"], REFERENCE.truth(image.points)
+        errors.append(np.linalg.norm(values - truth) / np.linalg.norm(truth))
+        assert all(0.8 <= core <= 1.25 for core in REFERENCE.cores(image.points, values))
+    assert max(errors) <= 0.38 and np.ptp(errors) < 0.02
 
 
 def test_the_measured_mouse_head_is_good_only_at_its_real_noise(public_data, tmp_path):

@@ -23,15 +23,19 @@ from .options import Options
 from .weighted_model import WeightedModel
 from .weighting import Weighting, weighting
 
+_SMALL = 5000  # vertices
+
 
 def regulariser_for(model: Model, options: Options) -> MeshRegulariser:
+    # A V-cycle depends on the partition, and on a small mesh it saves nothing.
+    small = model.cheap_products and len(model.domain.arrays.points) < _SMALL and not options.petsc_options
     return MeshRegulariser(
         model.domain,
         options.prior,
         weights=[quantity.prior_weight for quantity in model.quantities],
         fixed=model.fixed,
         costs=model.prior_costs(),
-        exact=options.priorconditioner == "exact",
+        exact=small or options.priorconditioner == "exact",
         light=model.cheap_products,
         petsc_options=options.petsc_options,
     )

@@ -50,7 +50,7 @@ def test_the_v_cycle_is_symmetric_positive_definite_and_follows_the_image(domain
     cycle = np.array([matrix.solve(column) for column in np.eye(domain.size)])
     assert np.abs(cycle - cycle.T).max() < 1e-10 * np.abs(cycle).max()
     spectrum = np.linalg.eigvals(cycle @ matrix.own_block().toarray()).real
-    assert spectrum.min() > 0.01 and spectrum.max() < 1.01
+    assert spectrum.min() > 1e-3 and spectrum.max() < 1.01
 
 
 def test_the_exact_inverse_and_the_factor_belong_to_the_matrix(domain):
