@@ -18,7 +18,6 @@ from ..solvers.operators import Map, Operator
 MULTIGRID = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
-    "pc_gamg_reuse_interpolation": False,
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "bjacobi",
@@ -69,6 +68,7 @@ class Stiffness:
         if held is not None:
             self._diagonal += _HOLD * held * self._matrix.getDiagonal(self._source).array_r
         _add_diagonal(self._matrix, self._diagonal)
+        self._solver = _kept_if_a_factor(self._solver)
 
     def multiply(self, f: np.ndarray) -> np.ndarray:
         return applied(self._matrix.mult, self._source, self._target, f) * self._scale
@@ -83,6 +83,7 @@ class Stiffness:
             self._shifted = self._matrix.duplicate()
         self._matrix.copy(self._shifted, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         _add_diagonal(self._shifted, diagonal / self._scale)
+        self._shifted_solver = _kept_if_a_factor(self._shifted_solver)
         if self._shifted_solver is None:
             self._shifted_solver = self._solver_for(self._shifted)
         return lambda p: applied(self._shifted_solver.solve, self._source, self._target, p) / self._scale
@@ -119,6 +120,14 @@ class Stiffness:
         w = fd.TestFunction(fd.VectorFunctionSpace(self.domain.mesh, "DG", 0))
         form = fd.inner(fd.grad(fd.TrialFunction(self.domain.space)), w) * fd.dx(degree=0)
         return fd.assemble(form, mat_type="aij").petscmat
+
+
+def _kept_if_a_factor(solver: Any) -> Any:
+    """A factor reuses its ordering. GAMG set up again would never have more levels than the last time."""
+    if solver is not None and solver.pc.getType() == "gamg":
+        solver.destroy()
+        return None
+    return solver
 
 
 def _add_diagonal(matrix: Any, values: np.ndarray) -> None:

@@ -53,6 +53,13 @@ def test_the_v_cycle_is_symmetric_positive_definite_and_follows_the_image(domain
     assert spectrum.min() > 1e-3 and spectrum.max() < 1.01
 
 
+def test_the_v_cycle_does_not_depend_on_earlier_images(domain):
+    fresh, used = (MeshRegulariser(domain, fi.TotalVariation(), light=True) for _ in range(2))
+    p = np.random.default_rng(0).standard_normal(domain.size)
+    used(np.zeros(domain.size), np.ones(domain.size)).solve(p)
+    np.testing.assert_allclose(used(edged(domain)).solve(p), fresh(edged(domain)).solve(p), rtol=1e-6)
+
+
 def test_the_exact_inverse_and_the_factor_belong_to_the_matrix(domain):
     f = np.concatenate([edged(domain), domain.points[:, 1]])
     matrix = MeshRegulariser(domain, fi.Huber(), weights=(1.0, 3.0), exact=True)(f)
