@@ -171,9 +171,10 @@ def test_the_measured_mouse_head_is_good_only_at_its_real_noise(public_data, tmp
     folder = public_data("data/nirfast/mouse_head_3d")
     files = f"[mesh]\nfile = '{folder}/Mouse_head_mesh.node'\n[data]\nfile = '{folder}/Mouse_head_data.paa'\n"
     results = []
-    for noise in (0.2, 0.01):
-        (tmp_path / "case.toml").write_text(f"{files}noise = {noise}\n")
+    for noise in ("noise = 0.2", "noise = 0.01", ""):
+        (tmp_path / "case.toml").write_text(f"{files}{noise}\n")
         assert run("reconstruct", tmp_path / "case.toml", "-o", tmp_path, "--quiet") == 0
         results.append(fi.load_result(tmp_path))
     assert results[0].converged and results[0].misfit <= 0.25
     assert not results[1].converged and any("not reached" in text for text in results[1].warnings)
+    assert results[2].converged and 0.14 < results[2].noise < 0.22  # one value a region leaves 0.19

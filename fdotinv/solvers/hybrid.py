@@ -20,7 +20,9 @@ _OVERFITTED = 0.7  # of the target: further iterations would be damped away
 _LOOSEST = 1.4  # the most residual, over the noise seen, that guarding against the mesh's error may leave
 _MESH_SHOWN = 1.5  # the most by which that is eased
 _UNRESOLVED = 0.1  # of the mesh's error: a closer fit is never asked for, however clean the readings
-_FREEDOM = 2.5  # degrees of freedom for each Ritz value, because the prior was itself fitted to the data
+# By the count of readings, the degrees of freedom for each Ritz value: more than 1, because the prior was
+# itself fitted to the data, and most where the readings are so few that cross-validation is erratic.
+_FREEDOM = ((64, 128), (3.5, 2.5))
 _FEWEST, _FIRST_CAP, _LAST_CAP = 10, 20, 400
 
 
@@ -31,7 +33,7 @@ def noise_seen(projection: Projection, count: int) -> float:
         return projection.residual_norm(0.0)
     dampings = _dampings(projection, 57)
     freedom = (squares / (squares + dampings[:, None])).sum(axis=1)
-    spare = count * np.maximum(1 - freedom / count, 1e-9) ** _FREEDOM
+    spare = count * np.maximum(1 - freedom / count, 1e-9) ** np.interp(count, *_FREEDOM)
     residuals = np.array([projection.residual_norm(damping) for damping in dampings])
     best = np.argmin(residuals / spare)
     return float(residuals[best] * np.sqrt(count / spare[best]))

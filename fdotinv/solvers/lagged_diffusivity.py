@@ -17,6 +17,7 @@ _SHARPENING_STEPS = 5  # the fewest after that, since the image changes slowly a
 WARM = _CONVEX_STEPS + _SHARPENING_STEPS
 _MOMENTUM, _LIVELY_STEPS = 0.5, 14
 _STIFFENING, _STIFFEST = 4.0, 1e4  # of a spring that gives way too far
+_WANDER = 0.25  # the largest change that a running mean may smooth over
 _CLIPPING_COST = 1.1  # the most by which clipping to the bounds may raise the last residual
 
 
@@ -55,6 +56,7 @@ def lagged_diffusivity(
     for count in range(taken + 1, taken + max_steps + 1):
         matrix = (convex if convex and count <= convex_steps else regulariser)(ahead, springs)
         solved = _solve(inner, operator, data, matrix, unclipped, target, anchors)
+        share = 1.0
         if accelerated and count > _LIVELY_STEPS:
             # By now the image wanders among equally good fits, and their running mean fits no worse.
             share = 1 / (1 + (count - _LIVELY_STEPS) / 4)
@@ -68,7 +70,8 @@ def lagged_diffusivity(
 
         steady = count >= fewest and (change + earlier_change) / 2 <= tolerance
         feasible = residual <= _CLIPPING_COST * max(aimed, target)
-        settled = steady and feasible and not solved.unfinished
+        calm = share == 1 or change <= _WANDER * share
+        settled = steady and calm and feasible and not solved.unfinished
         reason = "settled" if settled else "max_steps" if count == taken + max_steps else None
         details = {"threshold": matrix.threshold, **solved.details}
         penalty = matrix.penalty(new)
