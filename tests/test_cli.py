@@ -158,8 +158,10 @@ def test_the_reference_cylinder_on_one_rank_and_on_two(public_data, tmp_path, mp
     from phantom_suite import REFERENCE
 
     command, errors = ["reconstruct", public_data("cases/cylinder/case.toml"), "-o", tmp_path], []
-    for launch in (lambda: run(*command), lambda: mpirun("-m", "fdotinv", *command).returncode):
-        assert launch() == 0 and fi.load_result(tmp_path).converged
+    for ranks in (1, 2):
+        done = mpirun("-m", "fdotinv", *command, ranks=ranks)
+        assert done.returncode == 0, done.stderr
+        assert fi.load_result(tmp_path).converged
         image = meshio.read(tmp_path / "result.vtu")
         values, truth = image.point_data["yield"], REFERENCE.truth(image.points)
         errors.append(np.linalg.norm(values - truth) / np.linalg.norm(truth))

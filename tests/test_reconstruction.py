@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import fdotinv as fi
+from fdotinv.priors import stiffness
 from tests.engine.lit_disc import SPOTS, error, model, readings, solve, truth
 
 
@@ -88,6 +89,15 @@ def test_a_deviation_for_each_reading_discounts_the_bad_ones_and_nan_is_left_out
 def test_each_part_combines_into_a_fair_image(options):
     result = solve(noise=0.01, **options)
     assert error(result) < 0.55 and result.misfit < 0.03
+
+
+def test_an_indefinite_v_cycle_is_replaced_by_a_safe_one(monkeypatch):
+    monkeypatch.setattr(model(), "cheap_products", False)
+    monkeypatch.setitem(stiffness.MULTIGRID, "mg_levels_ksp_chebyshev_esteig", "0,0.01,0,0.2")
+    monkeypatch.setitem(stiffness.MULTIGRID, "mg_levels_ksp_max_it", 1)
+    result = solve(noise=0.01)
+    assert "not positive definite" in result.history[0]["safe_cycle_because"]
+    assert result.converged and error(result) < 0.35
 
 
 def test_anatomy_that_is_right_sharpens_the_image():

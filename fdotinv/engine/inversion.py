@@ -15,7 +15,7 @@ from ..priors.regulariser import MeshRegulariser
 from ..result import Result
 from ..solvers.gauss_newton import gauss_newton
 from ..solvers.homogeneous import best_homogeneous
-from ..solvers.inner import InnerSolver, Step
+from ..solvers.inner import InnerResult, InnerSolver, Step
 from ..solvers.lagged_diffusivity import WARM, lagged_diffusivity
 from ..solvers.operators import Operator
 from . import interior
@@ -147,6 +147,7 @@ class Inversion:
     ) -> Iterator[Step]:
         """Lagged diffusivity or Gauss-Newton round ``inner``, from ``start``."""
         options, prior = self.options, self.regulariser
+        inner = _with_a_second_try(inner, prior)
         common: dict[str, Any] = {
             "start": self.start,
             "target": self.target or 0.0,
@@ -185,6 +186,22 @@ class Inversion:
             patterns *= (model.domain.vectors.total(patterns @ model.fixed) == 0)[:, None]
         deviation, self.nuisance = best_homogeneous(weighted, self.data, patterns, nuisance)
         weighted.background = weighted.parameters(deviation)
+
+
+def _with_a_second_try(inner: InnerSolver, regulariser: MeshRegulariser) -> InnerSolver:
+    """The fast cycle rests on estimated eigenvalues, and a poor estimate leaves it indefinite."""
+
+    def solve(*arguments: Any, **options: Any) -> InnerResult:
+        try:
+            return inner(*arguments, **options)
+        except ValueError as error:  # NumPy's LinAlgError is one
+            if isinstance(error, InputError) or not regulariser.play_safe():
+                raise
+            cause = str(error)
+        solved = inner(*arguments, **options)
+        return replace(solved, details={**solved.details, "safe_cycle_because": cause})
+
+    return solve
 
 
 def _default_eta(model: Model, options: Options, count: int) -> float:

@@ -79,6 +79,11 @@ class MeshRegulariser:
     def solve(self, p: np.ndarray) -> np.ndarray:
         return self._inverse([block.solve for block in self._blocks], p)
 
+    def play_safe(self) -> bool:
+        """After the V-cycle has failed: whether there is a safer one to try."""
+        changed = [block.play_safe() for block in self._blocks]
+        return any(changed)
+
     def shifted_inverse(self, diagonal: np.ndarray) -> Map:
         inverses = list(map(Stiffness.shifted_inverse, self._blocks, self._split(diagonal)))
         return lambda p: self._inverse(inverses, p)
