@@ -91,12 +91,12 @@ def test_each_part_combines_into_a_fair_image(options):
     assert error(result) < 0.55 and result.misfit < 0.03
 
 
-def test_an_indefinite_v_cycle_is_replaced_by_a_safe_one(monkeypatch):
+def test_an_indefinite_v_cycle_is_replaced_by_a_factor(monkeypatch):
     monkeypatch.setattr(model(), "cheap_products", False)
     monkeypatch.setitem(stiffness.MULTIGRID, "mg_levels_ksp_chebyshev_esteig", "0,0.01,0,0.2")
     monkeypatch.setitem(stiffness.MULTIGRID, "mg_levels_ksp_max_it", 1)
     result = solve(noise=0.01)
-    assert "not positive definite" in result.history[0]["safe_cycle_because"]
+    assert "not positive definite" in result.history[0]["factorised_because"]
     assert result.converged and error(result) < 0.35
 
 

@@ -199,7 +199,7 @@ def _with_a_second_try(inner: InnerSolver, regulariser: MeshRegulariser) -> Inne
                 raise
             cause = str(error)
         solved = inner(*arguments, **options)
-        return replace(solved, details={**solved.details, "safe_cycle_because": cause})
+        return replace(solved, details={**solved.details, "factorised_because": cause})
 
     return solve
 

@@ -80,7 +80,7 @@ class MeshRegulariser:
         return self._inverse([block.solve for block in self._blocks], p)
 
     def play_safe(self) -> bool:
-        """After the V-cycle has failed: whether there is a safer one to try."""
+        """After the V-cycle has failed: whether a factor can take its place."""
         changed = [block.play_safe() for block in self._blocks]
         return any(changed)
 

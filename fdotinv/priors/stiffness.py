@@ -30,13 +30,6 @@ LIGHT_MULTIGRID = MULTIGRID | {
     "pc_gamg_aggressive_coarsening": 0,
     "mg_levels_ksp_max_it": 1,
 }
-# Slower, but with no estimate of eigenvalues and no incomplete factor that could go wrong.
-SAFE_MULTIGRID = MULTIGRID | {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_richardson_scale": 0.7,
-    "mg_levels_ksp_max_it": 3,
-    "mg_levels_pc_type": "sor",
-}
 _SHIFT = 0.1  # times the weighted mass over the squared diameter: constants must cost something
 _HOLD = 10.0  # times the diagonal
 
@@ -86,10 +79,10 @@ class Stiffness:
         return applied(self._solver.solve, self._source, self._target, p) / self._scale
 
     def play_safe(self) -> bool:
-        """Change to the safe cycle for good, unless it is in use already or the solver is not our cycle."""
-        if self._users_options or self._preset is SAFE_MULTIGRID or self._preset["pc_type"] != "gamg":
+        """Change to the factor for good, if the solver is our own cycle."""
+        if self._users_options or self._preset["pc_type"] != "gamg":
             return False
-        self._preset, self._solver, self._shifted_solver = SAFE_MULTIGRID, None, None
+        self._preset, self._solver, self._shifted_solver = cholesky_options(self.domain.comm), None, None
         return True
 
     def shifted_inverse(self, diagonal: np.ndarray) -> Map:
