@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 
-from ..backend import applied, configured_solver, fd
+from ..backend import MUMPS_ROOM, applied, configured_solver, fd
 from ..errors import InputError
 from ..solvers.operators import Operator, Space
 
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **MUMPS_ROOM}
 
 _NEWTON_STEPS = 50
 _NEWTON_TOLERANCE = 1e-7  # of the last step over the state; the error that it leaves is about its square

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..backend import PETSc, fd
+from ..backend import MUMPS_ROOM, PETSc, fd
 from .diffusion import Medium, diffusion_form, reaction_form
 from .field_solver import FieldSolver
 from .modulation import delay_rate
@@ -21,6 +21,7 @@ QUASI_DEFINITE = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
+    **MUMPS_ROOM,
     "mat_mumps_cntl_1": 0.0,  # no pivoting
     "mat_mumps_icntl_27": 64,  # right-hand sides at once
 }
