@@ -206,8 +206,7 @@ def _with_a_second_try(inner: InnerSolver, regulariser: MeshRegulariser) -> Inne
 
 def _default_eta(model: Model, options: Options, count: int) -> float:
     """The customary 1.1 for an early stop. A chosen damping can allow for the noise that any fit absorbs."""
-    chosen = model.linear and options.method in ("mlsqr", "mlsmr") and options.damping is None
-    return 1 - count**-0.5 if chosen else 1.1
+    return 1 - count**-0.5 if model.linear and options.chooses_damping else 1.1
 
 
 def _own_estimator(model: Model) -> Callable[[Inversion], tuple[Noise, list[str]]] | None:

@@ -30,7 +30,7 @@ def steps(inversion: Inversion) -> Iterator[Step]:
         if not options.damping:
             raise InputError("method 'iterated_lsqr' needs a positive 'damping': the weight of its prior.")
         return inversion.outer_steps(Unpriorconditioned(options.damping, options.max_iterations or 500))
-    if options.damping is None and (linear or inversion.target is None):
+    if options.chooses_damping and (linear or inversion.target is None):
         return hybrid_steps(inversion)
     cap = options.max_iterations or (40 if linear else _NONLINEAR_CAP)
     stagnation = None if linear else Stagnation()

@@ -24,9 +24,8 @@ METHODS = {
 
 def steps(inversion: Inversion) -> Iterator[Step]:
     options = inversion.options
-    estimates_it = options.method in ("mlsqr", "mlsmr") and options.damping is None
     needs_none = options.method in ("envelope", "iterated_lsqr") or options.beta is not None
-    if inversion.target is None and not (estimates_it or needs_none):
+    if inversion.target is None and not (options.chooses_damping or needs_none):
         from .krylov import hybrid_steps
 
         start = inversion.start

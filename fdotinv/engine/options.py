@@ -56,6 +56,11 @@ class Options:
             chosen.pop("prior", None)
         return cls(**{key: _checked(key, value) for key, value in chosen.items()})
 
+    @property
+    def chooses_damping(self) -> bool:
+        """Whether the method can find its own damping, and with it the noise level."""
+        return self.method in ("mlsqr", "mlsmr") and self.damping is None
+
     def as_settings(self) -> dict[str, Any]:
         settings = {key: getattr(self, key) for key in KEYS}
         settings["prior"] = {"name": self.prior.name, **asdict(self.prior)}

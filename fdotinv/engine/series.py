@@ -41,7 +41,7 @@ def run_series(
     if isinstance(start, Result) and start.frames:
         finished = [frame for frame in start.frames if frame.stop_reason != "interrupted"]
         done, start = finished[: len(frames) - 1] if start.stop_reason == "interrupted" else [], None
-    inherits = model.linear and options.method in ("mlsqr", "mlsmr") and options.damping is None
+    inherits = model.linear and options.chooses_damping
 
     def solve(options: Options, start: Any) -> tuple[Result, float]:
         """The next frame, and the noise seen in it: over the stated noise, or else as a relative level."""
