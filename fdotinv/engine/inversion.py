@@ -181,7 +181,7 @@ class Inversion:
         model, weighted = self.model, self.weighted
         weighted.background, nuisance = model.guess(self.measured, weighted.weights)
         patterns = np.repeat(np.eye(len(model.quantities)), model.domain.size, axis=1)
-        if model.fixed is not None and not model.fixed_at_background:
+        if model.fixed is not None:
             # Fixed values set the background: moving the rest as one would put a free jump round them.
             patterns *= (model.domain.vectors.total(patterns @ model.fixed) == 0)[:, None]
         deviation, self.nuisance = best_homogeneous(weighted, self.data, patterns, nuisance)

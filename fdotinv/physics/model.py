@@ -42,7 +42,6 @@ class Model:
     count: int  # of readings, on all ranks together
     data_space: Space = WHOLE
     fixed: np.ndarray | None = None  # a mask of the parameters that keep the values of ``guess``
-    fixed_at_background: bool = False  # ... or, if this is set, those of the best homogeneous fit
     weight_floor: float = 0.0  # in the weights, no reading counts as surer than this times the typical one
     usable: np.ndarray | None = None  # a mask of the readings that the model can predict
     why_unusable = "the model cannot predict them on this mesh, which is too coarse"
