@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..noise import Noise
+from ..physics.model import InteriorModel
 from ..solvers.mlsqr import mlsqr
 from ..solvers.stopping import Discrepancy, Stagnation
+from .weighting import Weighting, weighting
 
 if TYPE_CHECKING:
     from .inversion import Inversion
@@ -17,16 +19,17 @@ _MOST_ITERATIONS = 30
 _UNDERSTATED = 1.5  # the noise seen over the noise stated
 
 
-def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
-    """The stated noise, raised wherever the readings show more error than that, and any warning."""
-    model, stated, measured = inversion.model, inversion.noise, inversion.measured
+def observed_weighting(inversion: Inversion, model: InteriorModel) -> tuple[Weighting, list[str]]:
+    """By the stated noise, raised wherever the readings show more error than that, and any warning."""
+    stated, measured = inversion.noise, inversion.measured
     if stated is not None and stated.model_error is not None:
-        return stated, []
+        return inversion.weighting, []
     readings = np.where(inversion.live, measured, np.nan)
-    noise, mesh_error = model.reading_errors(inversion.weighted.background, readings)  # type: ignore[attr-defined]
+    noise, mesh_error = model.reading_errors(inversion.weighted.background, readings)
     relative, absolute = (stated.relative, stated.absolute) if stated else (0.0, 0.0)
     excess = np.sqrt(np.maximum(noise**2 + mesh_error**2 - (relative * measured) ** 2, 0))
-    raised = Noise(relative=relative, absolute=np.maximum(model.gather_data(excess), absolute), model_error=0)
+    errors = Noise(relative=relative, absolute=np.maximum(model.gather_data(excess), absolute), model_error=0)
+    raised = weighting(model, measured, inversion.live, errors)
 
     space = model.data_space
     seen, told = space.norm(noise * inversion.live) / space.norm(measured), inversion.weighting.level

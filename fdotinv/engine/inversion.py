@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..noise import Noise
-from ..physics.model import NO_NUISANCE, Model
+from ..physics.model import NO_NUISANCE, InteriorModel, Model, PairModel
 from ..priors.regulariser import MeshRegulariser
 from ..result import Result
 from ..solvers.gauss_newton import gauss_newton
@@ -75,7 +75,7 @@ class Inversion:
             model, self.live * 1.0, np.zeros(len(model.quantities) * model.domain.size)
         )
         self.weighting: Weighting
-        self._weigh(noise)
+        self._weigh(weighting(model, self.measured, self.live, noise))
         self.nuisance = NO_NUISANCE
         if not model.linear:
             self._fit_background()
@@ -84,10 +84,8 @@ class Inversion:
             background, weights = self.weighted.background, self.weighted.weights
             start = model.first_image(background, self.nuisance, self.measured, weights)
         self.start = self.weighted.deviation(start)
-        if observed_noise := _own_estimator(model):
-            seen, self.warnings = observed_noise(self)
-            self._weigh(seen)
-        if model.interior and not self.warm:
+        self._weigh_by_errors_seen()
+        if isinstance(model, InteriorModel) and not self.warm:
             self.start = interior.completed_start(self)
 
     @classmethod
@@ -171,11 +169,21 @@ class Inversion:
             **common,
         )
 
-    def _weigh(self, noise: Noise | None) -> None:
-        self.weighting = weighting(self.model, self.measured, self.live, noise)
-        self.weighting = replace(self.weighting, level=getattr(noise, "level", self.weighting.level))
-        self.weighted.weights = self.weighting.weights
-        self.data = self.weighting.weights * self.measured
+    def _weigh(self, chosen: Weighting) -> None:
+        self.weighting, self.weighted.weights = chosen, chosen.weights
+        self.data = chosen.weights * self.measured
+
+    def _weigh_by_errors_seen(self) -> None:
+        """Some readings show their errors in their structure, before any image is sought."""
+        if isinstance(self.model, InteriorModel):
+            seen, self.warnings = interior.observed_weighting(self, self.model)
+        elif isinstance(self.model, PairModel):
+            from . import pair_errors  # with SciPy's optimisers, which are slow to import
+
+            seen, self.warnings = pair_errors.observed_weighting(self, self.model)
+        else:
+            return
+        self._weigh(seen)
 
     def _fit_background(self) -> None:
         model, weighted = self.model, self.weighted
@@ -207,14 +215,3 @@ def _with_a_second_try(inner: InnerSolver, regulariser: MeshRegulariser) -> Inne
 def _default_eta(model: Model, options: Options, count: int) -> float:
     """The customary 1.1 for an early stop. A chosen damping can allow for the noise that any fit absorbs."""
     return 1 - count**-0.5 if model.linear and options.chooses_damping else 1.1
-
-
-def _own_estimator(model: Model) -> Callable[[Inversion], tuple[Noise, list[str]]] | None:
-    """For readings whose errors show in their structure, what finds them before any image is sought."""
-    if model.interior:
-        return interior.observed_noise
-    if model.modality == "dot":
-        from .optical_errors import observed_noise
-
-        return observed_noise
-    return None

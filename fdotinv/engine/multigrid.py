@@ -79,8 +79,8 @@ def _optimiser(inversion: Inversion) -> Optimiser:
 
 
 def _columns(weighted: WeightedModel, x: np.ndarray) -> Map | None:
-    model, parameters = weighted.model, weighted.parameters(x)
-    plain = model.jacobian_columns(parameters) if hasattr(model, "jacobian_columns") else None
+    parameters = weighted.parameters(x)
+    plain = weighted.model.jacobian_columns(parameters)
     chain = np.where(weighted.logarithmic, parameters, 1.0)[:, None]
     return None if plain is None else lambda chosen: plain(chosen) * (chain[chosen] * weighted.weights)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..physics.model import InteriorModel
 from ..solvers.hybrid import MESH_ROOM
 from ..solvers.inner import Step
 from .inversion import Inversion
@@ -44,7 +45,7 @@ def _unfinished(inversion: Inversion, step: Step) -> str | None:
 
 def _poor_fit(inversion: Inversion, step: Step, misfit: float) -> str | None:
     target, level = inversion.target, inversion.weighting.level
-    if (inversion.noise is not None or inversion.model.interior) and target is not None:
+    if (inversion.noise is not None or isinstance(inversion.model, InteriorModel)) and target is not None:
         seen = step.details.get("noise", float("inf"))
         allowed = max(target, step.target) if seen <= MESH_ROOM * target else target
         if not step.residual <= _REACHED * allowed:

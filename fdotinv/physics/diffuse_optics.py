@@ -19,7 +19,7 @@ from . import modulation, phase
 from .diffusion import Medium
 from .harmonic import HarmonicSolver
 from .mesh_error import quadratic_readings
-from .model import NO_NUISANCE, Model, Quantity
+from .model import NO_NUISANCE, PairModel, Quantity
 from .offsets import Offsets
 from .optical_jacobian import OpticalJacobian, stacked
 from .sampled_probe import SampledProbe
@@ -39,7 +39,7 @@ class _Light:
     detectors: np.ndarray | None = None
 
 
-class DiffuseOptics(Model):
+class DiffuseOptics(PairModel):
     """The map from ``mua`` and ``musp`` (1/mm) to the log amplitudes, followed by the phases.
 
     Amplitudes have natural logarithms. Phases are in radians, positive for a delay, and may be wrapped;
@@ -124,7 +124,6 @@ class DiffuseOptics(Model):
         return Linearisation(self.forward(parameters, nuisance), jacobian, columns)
 
     def jacobian_columns(self, parameters: np.ndarray) -> Map | None:
-        """For coordinate descent, where they are cheap: from vertices to their columns, as rows."""
         return self._jacobian.absorption_columns(*self._stored(parameters))
 
     @cached_property
@@ -160,7 +159,6 @@ class DiffuseOptics(Model):
         return np.tile(np.exp(np.where(live, amplitudes[live].mean() - amplitudes, 0) / 2), len(self._kinds))
 
     def quadratic_gap(self, background: np.ndarray) -> np.ndarray:
-        """What quadratic elements would add to each reading. Its share is among the nuisance."""
         earlier, vectors = self._corrected_at, self.domain.vectors
         stale = earlier is None or vectors.maximum(np.abs(np.log(background / earlier))) > _STALE
         if self._given["mesh_correction"] and stale:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ..errors import InputError
-from ..solvers.operators import WHOLE, Linearisation, Space
+from ..solvers.operators import WHOLE, Linearisation, Map, Space
 
 if TYPE_CHECKING:
     from ..geometry.domain import Domain
+    from .offsets import Offsets
 
 NO_NUISANCE = np.zeros(0)
 
@@ -47,7 +48,6 @@ class Model:
     why_unusable = "the model cannot predict them on this mesh, which is too coarse"
     cheap_products: bool = False  # whether a product with the Jacobian costs about as little as a V-cycle
     threaded_blas: bool = False  # whether its products rely on the threads of BLAS rather than on ours
-    interior: bool = False  # whether the readings lie all through the body
     defaults: Mapping[str, Any] = {}  # options of ``reconstruct`` that suit this model
 
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
@@ -71,6 +71,10 @@ class Model:
     def on(self, domain: Domain) -> Model:
         """The same experiment on another mesh of the body, for methods that use several."""
         raise InputError(f"{type(self).__name__} cannot be built on another mesh, so 'levels' must be 1.")
+
+    def jacobian_columns(self, parameters: np.ndarray) -> Map | None:
+        """For coordinate descent, where they are cheap: from parameters' indices to their columns, as rows."""
+        return None
 
     def prior_costs(self) -> np.ndarray | float:
         """The prior's weight on each of this rank's own cells, in the order of ``domain.cell_space``."""
@@ -122,3 +126,22 @@ class Model:
                 raise InputError(f"Give a dictionary with the fields {', '.join(names)}.")
             fields = {names[0]: fields}
         return np.concatenate([self.domain.local(fields[name], name) for name in names])
+
+
+class InteriorModel(Model):
+    """Its readings lie all through the body, so their scatter between neighbours shows their errors."""
+
+    def reading_errors(self, background: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The deviation of each reading's noise, and that of the mesh's error."""
+        raise NotImplementedError
+
+
+class PairModel(Model):
+    """Its readings are logarithms between pairs of optodes: all those of one kind, then of the next."""
+
+    distances: np.ndarray  # between the optodes of each pair
+    offsets: Offsets
+
+    def quadratic_gap(self, background: np.ndarray) -> np.ndarray:
+        """What quadratic elements would add to each reading. Its share is among the nuisance."""
+        raise NotImplementedError

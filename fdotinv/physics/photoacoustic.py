@@ -16,13 +16,13 @@ from ..solvers.operators import Linearisation, Operator
 from .diffusion import boundary_mismatch, diffusion_form
 from .field_solver import FieldSolver
 from .interior_errors import reading_errors
-from .model import NO_NUISANCE, Model, Quantity
+from .model import NO_NUISANCE, InteriorModel, Quantity
 
 _SOFT_TISSUE = (0.01, 0.3)  # mua and kappa
 _NOISE_FITTED = 0.75  # readings a vertex
 
 
-class Photoacoustic(Model):
+class Photoacoustic(InteriorModel):
     """The map from ``mua`` (1/mm) and ``kappa`` (mm) to the absorbed energy density ``mua * fluence``.
 
     Fluence obeys ``-div(kappa grad u) + mua u = 0``, and on the surface ``u + 2 A kappa du/dn = 4 flux``.
@@ -36,7 +36,6 @@ class Photoacoustic(Model):
     """
 
     modality = "qpat"
-    interior = True
     quantities = (
         Quantity("mua", "1/mm", logarithmic=True),
         # The readings respond far less to kappa, so an equal prior would flatten it before mua gave way.
@@ -149,7 +148,6 @@ class Photoacoustic(Model):
         return np.concatenate([np.maximum(estimate, mua / 100), kappa])
 
     def reading_errors(self, background: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The deviation of each reading's noise, and that of the mesh's error."""
         fluences = self._solve(background)[1]
         noise, mesh_error = reading_errors(self.domain, readings.reshape(fluences.shape), fluences)
         return noise.ravel(), mesh_error.ravel()

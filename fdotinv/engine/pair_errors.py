@@ -6,16 +6,18 @@ estimate of it, and is far larger between near optodes than between far ones.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 
 from ..noise import Noise
+from ..physics.model import PairModel
 from ..solvers.operators import WHOLE
 from .smooth_fit import SmoothFit
+from .weighting import Weighting, weighting
 
 if TYPE_CHECKING:
     from .inversion import Inversion
@@ -29,20 +31,12 @@ _FINEST = 2e-4  # noise that is ever assumed
 _UNDERSTATED, _HOPELESS = 1.5, 0.3
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ObservedNoise(Noise):
-    """Deviations that serve as weights, with the ``level`` of the errors themselves, which is reported."""
-
-    level: float
-
-
-def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
-    """The stated noise, raised to the error that the readings show, and any warning.
+def observed_weighting(inversion: Inversion, model: PairModel) -> tuple[Weighting, list[str]]:
+    """By the stated noise, raised to the error that the readings show, and any warning.
 
     The same fits tell the background from the inclusions, which a homogeneous fit cannot. So they also renew
     the ``inversion``'s background, at which the prior holds the cells next to the optodes.
     """
-    model: Any = inversion.model
     stated, live = inversion.noise, inversion.live
     scale, told = model.noise_scale(inversion.measured), np.zeros(model.count)
     if stated is not None:
@@ -68,12 +62,13 @@ def observed_noise(inversion: Inversion) -> tuple[Noise, list[str]]:
     model.offsets.decide(fit.nuisance)
     fit.hand_over(live / np.sqrt(variance + distrust))
     if stated is not None and stated.model_error is not None:
-        return stated, []
+        return inversion.weighting, []
     # The common factor keeps the residual that is aimed at, whatever the distrust does to the weights.
     deviations = np.sqrt((variance + distrust) * np.mean((variance / (variance + distrust))[live]))
     level = float(np.sqrt(variance[live].sum()) / WHOLE.norm(scale[live]))
     levels = (np.sqrt((kinds * live) @ part / (kinds @ live).clip(1)) for part in (noise, told**2))
-    return ObservedNoise(absolute=deviations, model_error=0, level=level), _warnings(*levels)
+    raised = weighting(model, inversion.measured, live, Noise(absolute=deviations, model_error=0))
+    return replace(raised, level=level), _warnings(*levels)
 
 
 def _by_distance(errors: np.ndarray, distances: np.ndarray) -> np.ndarray:
