@@ -20,6 +20,7 @@ from .io.case import Case, read_case
 from .io.folder import claim
 from .io.nifti import nifti_grid
 from .io.plain import to_json
+from .io.sorts import ARRAYS, CASE, MESH, expecting, sort_by_name, sort_of
 from .parallel import is_root, on_root
 from .result import Result, load_result
 
@@ -28,7 +29,7 @@ def demo(modality: str, output: Path | None) -> None:
     folder = output or Path("fdotinv-demo" if modality == "fdot" else f"fdotinv-demo-{modality}")
     with _claimed(folder):
         _say(f"Simulating a case in {folder} ...")
-        case = cases.modality(modality).write_demo(folder)
+        case = cases.write_demo(modality, folder)
     _say(f"Running: fdotinv reconstruct {case} -o {folder}")
     reconstruct(case, folder, resume=False, nifti=None, quiet=False)
 
@@ -81,15 +82,15 @@ def simulate(case: Path, truth: Path | None, output: Path, noise: float, seed: i
 
 
 def check(file: Path, json: bool) -> None:
-    if file.suffix.lower() == ".toml" or file.is_dir():
+    if file.is_dir() or CASE in (sort_of(file), sort_by_name(file)):
         opened, modality, _ = _open(file)
         facts = {"modality": opened.modality, **modality.describe(opened)}
         facts["warnings"] = list(dict.fromkeys([*facts.get("warnings", []), *opened.warnings]))
     else:
-        from .cases.common import describe_mesh
-        from .io.meshes import read_mesh_arrays
+        from .cases.mesh import describe_mesh_file
 
-        facts = on_root(lambda: describe_mesh(read_mesh_arrays(file)))
+        with expecting(file, "a case file or a mesh", MESH, ARRAYS):
+            facts = on_root(lambda: describe_mesh_file(file))
     if json:
         _say(to_json(facts))
         return
@@ -103,14 +104,26 @@ def check(file: Path, json: bool) -> None:
 def _open(path: Path) -> tuple[Case, cases.Modality, dict[str, Any]]:
     case = read_case(path)
     modality = cases.modality(case.root.choice("modality", cases.MODALITIES, "fdot"))
-    case.check_keys({**modality.KEYS, "solver": KEYS})
+    if fault := _key_fault(case, case.modality):
+        for name in cases.MODALITIES:
+            if not _key_fault(case, name):
+                raise InputError(
+                    f'{case.path}: these are the keys of {name}. Put modality = "{name}" on top.'
+                )
+        raise fault
     options = case["solver"].as_dict()
     for key, value in options.items():
-        try:
+        with case["solver"].blaming(key):
             Options.of({key: value})
-        except InputError as error:
-            raise case["solver"].error(key, str(error)) from None
     return case, modality, options
+
+
+def _key_fault(case: Case, modality: str) -> InputError | None:
+    try:
+        case.check_keys({**cases.modality(modality).KEYS, "solver": KEYS})
+    except InputError as error:
+        return error
+    return None
 
 
 @contextmanager

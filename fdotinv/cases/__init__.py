@@ -1,4 +1,4 @@
-"""From a case file to a model and its readings. One module a modality, and one row for it here."""
+"""From a case file to a model and its readings. A modality has a module, a demo's, and a row here."""
 
 from __future__ import annotations
 
@@ -42,9 +42,11 @@ class Modality(Protocol):
 
     def simulate(self, case: Case, truth: Path | None, output: Path, *, noise: float, seed: int) -> None: ...
 
-    def write_demo(self, folder: Path) -> Path:
-        """Write a complete, commented case with simulated readings, and return the case file."""
-
 
 def modality(name: str) -> Modality:
     return cast(Modality, importlib.import_module(MODALITIES[name], __name__))
+
+
+def write_demo(name: str, folder: Path) -> Path:
+    """Write a modality's complete, commented case with simulated readings, and return the case file."""
+    return importlib.import_module(f"{MODALITIES[name]}_demo", __name__).write(folder)

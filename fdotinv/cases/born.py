@@ -4,22 +4,17 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..geometry.arrays import MeshArrays
-from ..geometry.surface import nearest_on_surface
 from ..io.case import Case
+from ..io.spelling import PREFIXES
 from ..io.text import quoted
 from .common import DEVIATION_ALIASES
-from .optical import Optics
 from .optodes import Layout
 from .readings import Readings, drop_dead, read_readings
-
-if TYPE_CHECKING:
-    from ..geometry.domain import Domain
 
 _COLUMNS = ("ratio", "excitation", "emission", "std", "emission_std", "ratio_std", "flphase")
 _ALIASES = {
@@ -30,8 +25,6 @@ _ALIASES = {
     "ratio_sd": "ratio_std",
     **DEVIATION_ALIASES,
 }
-_PREFIXES = {"": 1.0, "m": 1e-3, **dict.fromkeys("u\N{MICRO SIGN}\N{GREEK SMALL LETTER MU}", 1e-6), "n": 1e-9}
-_NIRFAST_SOURCE_STRENGTH = np.cos(0.15)  # the real part of a unit source with NIRFAST's phase
 
 
 @dataclass(frozen=True)
@@ -72,8 +65,6 @@ def load_fluorescent(case: Case, layout: Layout) -> Fluorescent:
             )
     _into_unit_of_emission(readings)
     _settle_deviations(case, readings, signal)
-    if np.any(columns.get("std", 0) < 0):
-        raise InputError(f"{path}: a standard deviation is negative.")
     faults: dict[str, Any] = {
         "inactive, missing or not a number": ~np.isfinite(list(columns.values())).all(axis=0)
     }
@@ -93,14 +84,14 @@ def load_fluorescent(case: Case, layout: Layout) -> Fluorescent:
 
 def _into_unit_of_emission(readings: Readings) -> None:
     """The emission is weak, so its header may say µV where that of the excitation says mV."""
-    pattern = re.compile(f"([{''.join(_PREFIXES)}]?)([AVW])")
+    pattern = re.compile(f"([{''.join(PREFIXES)}]?)([AVW])")
     stated = {name: found for name, unit in readings.units.items() if (found := pattern.fullmatch(unit))}
     if "emission" not in stated or "emission" not in readings.columns:
         return
     prefix, base = stated["emission"].groups()
     for name in ("excitation", "std", "emission_std"):
         if name in stated and stated[name][2] == base:
-            readings.columns[name] = readings.columns[name] * (_PREFIXES[stated[name][1]] / _PREFIXES[prefix])
+            readings.columns[name] = readings.columns[name] * (PREFIXES[stated[name][1]] / PREFIXES[prefix])
 
 
 def _settle_deviations(case: Case, readings: Readings, signal: str) -> None:
@@ -150,40 +141,3 @@ def _check_plausible(case: Case, layout: Layout, readings: Readings) -> None:
 def _rank_correlation(first: np.ndarray, second: np.ndarray) -> float:
     ranks = [np.searchsorted(np.sort(values), values) for values in (first, second)]
     return float(np.asarray(np.corrcoef(ranks))[0, 1]) if all(rank.any() for rank in ranks) else 0.0
-
-
-def nirfast_excitation(domain: Domain, optics: Optics, layout: Layout, pairs: np.ndarray) -> np.ndarray:
-    """The excitation amplitudes of NIRFAST's model, by which it multiplies Born ratios to calibrate them.
-
-    Its detectors read the fluence, and its sources lie at a depth that the body's mean scattering sets.
-    """
-    from scipy import sparse
-
-    from ..geometry.transfer import interpolation_matrix
-    from ..physics.diffusion import Medium
-    from ..physics.field_solver import FieldSolver
-
-    arrays, listed = domain.arrays, layout.listed["sources"]
-    medium = Medium.of(domain, optics.excitation, optics.refractive_index)
-    positions = listed.positions
-    if listed.nirfast is None or not listed.nirfast.fixed:
-        musp = domain.gather(domain.local(optics.excitation.musp, "musp"))
-        positions = _at_depth(arrays, layout.sources.placed_on(arrays).points, musp[arrays.used].mean())
-    loads = interpolation_matrix(arrays, positions)[:, domain.file_index].T
-    if listed.nirfast is not None and listed.nirfast.cut_offs.any():
-        loads = sparse.lil_matrix(loads)
-        for source in np.flatnonzero(listed.nirfast.cut_offs):
-            r = np.linalg.norm(domain.points - positions[source], axis=1)
-            profile = np.exp(-(r**2) / 2) / np.sqrt(2 * np.pi) * (r <= listed.nirfast.cut_offs[source])
-            loads[:, [source]] = (domain.mass * profile)[:, None]
-    solver = FieldSolver(medium.form())
-    fields = solver.solve(loads.tocsc())
-    solver.release()
-    detectors = interpolation_matrix(arrays, layout.detectors.placed_on(arrays).points)[:, domain.file_index]
-    return _NIRFAST_SOURCE_STRENGTH * domain.vectors.total((detectors @ fields)[pairs[:, 1], pairs[:, 0]])
-
-
-def _at_depth(arrays: MeshArrays, points: np.ndarray, musp: float) -> np.ndarray:
-    narrowest = np.ptp(arrays.points[arrays.used, :2], axis=0).min()
-    depth = 1 / musp if 10 / musp <= narrowest else 1.0
-    return points - depth * nearest_on_surface(arrays, points).normals

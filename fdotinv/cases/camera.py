@@ -15,12 +15,13 @@ from ..geometry.optodes import Optodes
 from ..geometry.pixels import Pixels
 from ..io.atomic import replacing
 from ..io.case import Case, Section
-from ..io.images import TIFF_SUFFIXES, write_tiff
+from ..io.images import write_tiff
 from ..parallel import on_root
 from . import Problem
-from .common import describe_data, describe_memory, describe_mesh, has_data, load_mesh, load_noise
+from .common import describe_data, describe_memory, has_data, load_noise
 from .fluorescence import build_model, memory_needed, read_true_yield, simulated_readings
 from .images import IMAGE_KEYS, Images, load_images
+from .mesh import describe_mesh, load_mesh
 from .optical import Optics, load_optics
 from .positions import load_optodes
 from .simulation import required_truth
@@ -82,7 +83,7 @@ def load(case: Case) -> Problem:
 
 def simulate(case: Case, truth: Path | None, output: Path, *, noise: float, seed: int) -> None:
     truth = required_truth(truth, "yield")
-    if output.suffix.lower() not in (".npz", *TIFF_SUFFIXES):
+    if output.suffix.lower() not in (".npz", ".tif", ".tiff"):
         raise InputError(f"{output}: a camera's images are written as .npz or .tif. Choose such a name.")
     experiment, _ = _open(case, with_images=False)
     true_yield = read_true_yield(truth, experiment.arrays, experiment.optics)

@@ -18,16 +18,8 @@ from ..parallel import on_root
 from ..physics import modulation, phase
 from ..physics.tissue import Tissue
 from . import Problem
-from .common import (
-    MESH_KEYS,
-    NOISE_KEYS,
-    describe_data,
-    describe_memory,
-    describe_mesh,
-    has_data,
-    load_mesh,
-    load_noise,
-)
+from .common import NOISE_KEYS, describe_data, describe_memory, has_data, load_noise
+from .mesh import MESH_KEYS, describe_mesh, load_mesh
 from .modulated import FILE_KEYS, load_modulated, on_common_pairs
 from .optical import OPTICS_KEYS, Optics, load_optics
 from .optodes import OPTODE_KEYS, Layout, load_layout
@@ -149,6 +141,15 @@ def _checked(case: Case, experiment: _Experiment, readings: Readings) -> Reading
             f"In {readings.path.name} the amplitude does not fade with distance from the source. "
             "Check that the readings belong to these optodes, and are in the order of their links."
         )
+    elif varied and frequency:
+        # In any medium the log amplitude falls faster than the phase grows.
+        both = np.column_stack([amplitudes, np.nanmean(columns["phase"], axis=0)])
+        fall, growth = np.abs(np.polyfit(distances, both, 1)[0])
+        if growth > 2 * fall:
+            case.warn(
+                f"In {readings.path.name} the phase changes {growth / fall:.2g} times as fast with distance "
+                "as the log amplitude, which no tissue gives. Are they swapped, or is one in another unit?"
+            )
     return readings
 
 
@@ -242,9 +243,3 @@ def simulated_readings(
         "amplitude": np.exp(amplitudes),
         "phase": sum(phases, np.zeros_like(amplitudes)),
     }
-
-
-def write_demo(folder: Path) -> Path:
-    from .dot_demo import write
-
-    return write(folder)

@@ -19,19 +19,11 @@ from ..noise import Noise
 from ..parallel import on_root
 from ..physics.impedance_patterns import Patterns
 from . import Problem
-from .common import (
-    MESH_KEYS,
-    NOISE_KEYS,
-    describe_data,
-    describe_memory,
-    describe_mesh,
-    has_data,
-    load_mesh,
-    load_noise,
-)
+from .common import NOISE_KEYS, describe_data, describe_memory, has_data, load_noise
 from .eit_electrodes import ELECTRODE_KEYS, load_contacts, load_electrodes
 from .eit_patterns import PATTERN_KEYS, load_patterns, off_driven
 from .eit_readings import ROLES, Voltages, read_voltages
+from .mesh import MESH_KEYS, describe_mesh, load_mesh
 from .simulation import check_csv_name, required_truth, with_noise
 from .truth import read_truth
 
@@ -116,8 +108,6 @@ def _readings(case: Case, body: Body) -> tuple[Voltages, np.ndarray | None, Nois
     data = data.only(live)
     deviations = data.columns.get("std")
     if deviations is not None:
-        if (deviations < 0).any():
-            raise InputError(f"{data.path}: a standard deviation is negative.")
         deviations = np.ma.masked_invalid(deviations).mean(axis=0).filled(0.0)
     return data, None if reference is None else reference[live], load_noise(table, deviations)
 
@@ -192,9 +182,3 @@ def named_readings(patterns: Patterns, names: list[str]) -> dict[str, np.ndarray
     drive, sense = currents[:, injections], measurements[:, channels]
     ends = (drive.argmax(axis=0), drive.argmin(axis=0), sense.argmax(axis=0), sense.argmin(axis=0))
     return {**dict(zip(ROLES, np.array(names)[np.array(ends)], strict=True)), "current": drive.max(axis=0)}
-
-
-def write_demo(folder: Path) -> Path:
-    from .eit_demo import write
-
-    return write(folder)

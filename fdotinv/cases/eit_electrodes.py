@@ -9,12 +9,11 @@ import numpy as np
 from ..geometry.arrays import MM_PER_UNIT, MeshArrays
 from ..geometry.electrodes import MAX_ELECTRODES, Electrodes
 from ..io.case import Case, Section
-from ..io.tables import LENGTH_ALIASES, read_table
+from .positions import read_positions, stated_positions
 
 _RING_KEYS = ("start_angle", "clockwise", "z")
 _SIZE_KEYS = ("width", "height")
 _WAYS = {"ring": (*_RING_KEYS, *_SIZE_KEYS), "positions": _SIZE_KEYS, "tags": ()}
-_ALIASES = {**LENGTH_ALIASES, **dict.fromkeys(("electrode", "label", "number", "id"), "name")}
 
 ELECTRODE_KEYS = (*_WAYS, *_RING_KEYS, *_SIZE_KEYS, "contact_resistance")
 
@@ -49,28 +48,18 @@ def _arguments(table: Section, arrays: MeshArrays) -> dict[str, Any]:
             raise table.error("tags", "must be whole numbers.")
         return {"tags": [int(tag) for tag in tags]}
     mm = MM_PER_UNIT[arrays.units]
+    found: dict[str, Any]
     if "ring" in table:
         found = {"positions": _rings(table, arrays, mm)}
     elif isinstance(table.peek("positions"), list):
-        try:
-            found = {"positions": mm * np.array(table.value("positions"), dtype=float)}
-        except (TypeError, ValueError, OverflowError):
-            raise table.error(
-                "positions", f"must be rows of {arrays.dimension} numbers, or a file."
-            ) from None
+        found = {"positions": stated_positions(table, "positions", arrays.dimension, mm)}
     else:
-        found = _from_file(table, arrays.dimension, mm)
+        names, positions, sizes = read_positions(table.path("positions"), arrays.dimension, mm, _SIZE_KEYS)
+        found = {"positions": positions[:, : arrays.dimension], "names": names, **sizes}
     for key in _SIZE_KEYS:
         if key in table or (key == "width" and key not in found):
             found[key] = mm * np.squeeze(table.numbers(key))
     return found
-
-
-def _from_file(table: Section, dimension: int, mm: float) -> dict[str, Any]:
-    rows = read_table(table.path("positions"), list("xyz"[:dimension]), aliases=_ALIASES, headerless=True)
-    lengths = {name: rows.lengths(name, mm) for name in (*"xyz"[:dimension], *_SIZE_KEYS) if name in rows}
-    positions = np.column_stack([lengths.pop(axis) for axis in "xyz"[:dimension]])
-    return {"positions": positions, "names": rows.text("name") if "name" in rows else None, **lengths}
 
 
 def _rings(table: Section, arrays: MeshArrays, mm: float) -> np.ndarray:

@@ -7,11 +7,11 @@ import numpy as np
 from ..errors import InputError, suggest
 from ..io.array_files import find_array, is_array_file, read_arrays, real_array
 from ..io.case import Case, Section
+from ..io.spelling import PREFIXES
 from ..io.tables import read_table
 from ..physics.impedance_patterns import Patterns
 
 PATTERN_KEYS = ("currents", "measurements", "amplitude", "driven")
-AMPERES = {"A": 1.0, "mA": 1e-3, "uA": 1e-6, "\N{MICRO SIGN}A": 1e-6}
 
 KUOPIO_CURRENTS = ("CurrentPattern", "Inj", "Injref")
 """The names of the matrix, in mA, in the KIT4 and KTC2023 files."""
@@ -72,7 +72,7 @@ def _from_file(table: Section, key: str, count: int) -> np.ndarray:
         return scale * np.array([rows.numbers(str(k + 1), finite=True) for k in range(count)])
     arrays = read_arrays(path)
     if key == "currents" and (matrix := find_array(arrays, *KUOPIO_CURRENTS)) is not None:
-        return AMPERES["mA"] * real_array(path, key, matrix)
+        return PREFIXES["m"] * real_array(path, key, matrix)
     matrix = find_array(arrays, *(MEASUREMENTS if key == "measurements" else [key]), "array")
     if matrix is None:
         raise InputError(f"{path}: there is no matrix named '{key}'.")

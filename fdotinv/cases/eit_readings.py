@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,17 +10,18 @@ import numpy as np
 from ..errors import InputError
 from ..io.array_files import find_array, is_array_file, read_arrays, real_array
 from ..io.case import Case
+from ..io.spelling import PREFIXES
 from ..io.tables import Table, read_table
 from ..io.text import quoted
 from ..physics.impedance_patterns import Patterns
+from .array_readings import frame_times
 from .common import DEVIATION_ALIASES
-from .eit_patterns import AMPERES, KUOPIO_CURRENTS, MEASUREMENTS, amplitude, load_patterns, off_driven
+from .eit_patterns import KUOPIO_CURRENTS, MEASUREMENTS, amplitude, load_patterns, off_driven
 from .optodes import optode_indices
-from .readings import frame_times, frames_of, stacked_by_frame
+from .readings import check_deviations, frames_of, stacked_by_frame
 
 ROLES = ("source", "sink", "plus", "minus")
 
-_VOLTS = {unit.replace("A", "V"): factor for unit, factor in AMPERES.items()}
 _VOLTAGES = ("voltages", "voltage", "Uel", "Uelref", "meas", "array")
 _ALIASES = {
     **DEVIATION_ALIASES,
@@ -78,6 +78,7 @@ def read_voltages(case: Case, path: Path, names: list[str], like: Patterns | Non
     )
     if (np.abs(np.nan_to_num(voltages.columns["voltage"], posinf=0, neginf=0)) > 1e30).any():
         raise InputError(f"{path}: a voltage is far too large. Write a missing one as NaN.")
+    check_deviations(path, voltages.columns)
     return voltages
 
 
@@ -107,7 +108,7 @@ def _from_arrays(path: Path, count: int, stated: Patterns | None) -> Voltages:
     if (values := named(*_VOLTAGES)) is None:
         raise InputError(f"{path}: there is no array 'voltages' or 'Uel' among {quoted(', '.join(arrays))}.")
     milliamperes = named(*KUOPIO_CURRENTS)
-    currents = named("currents") if milliamperes is None else AMPERES["mA"] * milliamperes
+    currents = named("currents") if milliamperes is None else PREFIXES["m"] * milliamperes
     if currents is None:
         patterns = _needed(path, stated)
     else:
@@ -152,10 +153,11 @@ def _in_order(path: Path, patterns: Patterns, values: np.ndarray) -> tuple[Patte
 
 def _from_table(case: Case, path: Path, names: list[str], stated: Patterns | None) -> Voltages:
     table = read_table(path, ["voltage"], aliases=_ALIASES, headerless=True)
-    columns = {"voltage": _in_units(table, "voltage", _VOLTS)}
-    for name in ("reference", "std"):
-        if name in table:
-            columns[name] = _in_units(table, name, _VOLTS, _factor(table, "voltage", _VOLTS, 1.0))
+    volts = _factor(table, "voltage", "V")
+    present = [name for name in ("voltage", "reference", "std") if name in table]
+    columns = {name: table.numbers(name) * _factor(table, name, "V", volts) for name in present}
+    if "current" in table and np.ptp(columns["voltage"]) == 0 < np.ptp(table.numbers("current")):
+        raise InputError(f"{path}: the voltage never changes, but the current does. Are they swapped?")
     if any(role in table for role in ROLES):
         patterns, scale = _by_electrodes(case, table, names)
         columns = {
@@ -170,16 +172,15 @@ def _from_table(case: Case, path: Path, names: list[str], stated: Patterns | Non
     return _by_frame(table, patterns, columns)
 
 
-def _factor(table: Table, column: str, units: Mapping[str, float], default: float) -> float:
+def _factor(table: Table, column: str, base: str, default: float = 1.0) -> float:
+    """From the unit in a column's header to the ``base``, which is V or A."""
     unit = table.unit(column)
-    known = {name.casefold(): factor for name, factor in units.items()}
-    if unit is not None and unit.casefold() not in known and column in ("voltage", "current"):
-        raise InputError(f"{table.path}: the {column} cannot be in {quoted(unit)}. Use {', '.join(units)}.")
-    return known.get((unit or "").casefold(), default)
-
-
-def _in_units(table: Table, column: str, units: Mapping[str, float], default: float = 1.0) -> np.ndarray:
-    return table.numbers(column) * _factor(table, column, units, default)
+    known = {(prefix + base).lower(): factor for prefix, factor in PREFIXES.items()}
+    if unit is not None and unit.lower() not in known and column in ("voltage", "current"):
+        raise InputError(
+            f"{table.path}: the {column} cannot be in {quoted(unit)}. Use {base}, m{base} or u{base}."
+        )
+    return known.get((unit or "").lower(), default)
 
 
 def _by_electrodes(case: Case, table: Table, names: list[str]) -> tuple[Patterns, np.ndarray]:
@@ -189,7 +190,7 @@ def _by_electrodes(case: Case, table: Table, names: list[str]) -> tuple[Patterns
         row, side = np.argwhere(same)[0]
         raise InputError(f"{table.where(row)}: {' and '.join(ROLES[2 * side :][:2])} are the same electrode.")
     if "current" in table:
-        amperes = _in_units(table, "current", AMPERES)
+        amperes = table.numbers("current") * _factor(table, "current", "A")
         if not (valid := (np.abs(amperes) > 1e-30) & (np.abs(amperes) < 1e30)).all():
             raise InputError(f"{table.where(int(valid.argmin()))}: the current must be a number, and not 0.")
     else:

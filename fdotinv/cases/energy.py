@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, require
+from ..errors import InputError
 from ..geometry.arrays import MM_PER_UNIT, MeshArrays
 from ..geometry.resampling import Resampled, resampled
 from ..geometry.voxels import Grid, rasterise
 from ..io.array_files import find_array, is_array_file, read_arrays, real_array
 from ..io.case import Section
 from ..io.meshes import read_mesh_arrays
+from ..io.nifti import read_nifti
+from ..io.sorts import MESH, expecting
 from ..io.tables import LENGTH_ALIASES, is_table_file, read_table
-from ..io.text import library_errors, quoted
+from ..io.text import quoted
 
 ENERGY_KEYS = ("file", "voxel", "origin")
-MAX_VOXELS = 2**28  # of all the illuminations together
 
-_NIFTI_UNITS = {"meter": 1000.0, "mm": 1.0, "micron": 1e-3}
 _COVERED = 0.9
 _COARSE = 0.6  # points for each vertex, below which neighbours share their noise
 
@@ -59,13 +58,14 @@ def _at_vertices(table: Section, path: Path, arrays: MeshArrays, names: list[str
             key, f"only a NumPy or MATLAB file needs this, and {path.name} is neither. Remove it."
         )
     if path.name.lower().endswith((".nii", ".nii.gz")):
-        points, values = _from_nifti(path, arrays, len(names))
+        points, values = _voxels_inside(arrays, *read_nifti(path, arrays.dimension, len(names)))
     elif is_table_file(path):
         points, values = _from_table(path, arrays, names)
     elif is_array_file(path):
         points, values = _from_arrays(table, path, arrays, names)
     else:
-        mesh = read_mesh_arrays(path, units=arrays.units)
+        with expecting(path, "the energy in a mesh, a table, an array or NIfTI", MESH):
+            mesh = read_mesh_arrays(path, units=arrays.units)
         points, values = mesh.points, np.where(mesh.used, _named(path, mesh.point_data, names), np.nan)
     if points is None:
         if values.shape[1] != len(arrays.points):
@@ -94,8 +94,9 @@ def _named(path: Path, held: Mapping[str, np.ndarray], names: list[str]) -> np.n
     )
     for name, array in zip(names, found, strict=True):
         if array is None:
+            others = f"only {quoted(', '.join(held))}" if held else "nor any other"
             raise InputError(
-                f"{path}: there is no array {quoted(name)}, only {quoted(', '.join(held))}. "
+                f"{path}: there is no array {quoted(name)}, {others}. "
                 'Give each [[illumination]] the name of its array: name = "...".'
             )
     rows = [real_array(path, name, np.squeeze(np.asarray(a))) for name, a in zip(names, found, strict=True)]
@@ -148,27 +149,6 @@ def _illuminations_first(path: Path, array: np.ndarray, count: int) -> np.ndarra
             f"{count} illuminations."
         )
     return array if first else np.moveaxis(array, -1, 0)
-
-
-def _from_nifti(path: Path, arrays: MeshArrays, count: int) -> _Samples:
-    nibabel, d = require("nibabel", "Reading NIfTI"), arrays.dimension
-    with library_errors(path, "a NIfTI volume"):
-        image = nibabel.load(path)
-        if math.prod(image.shape) > MAX_VOXELS:
-            raise InputError(
-                f"{path}: {math.prod(image.shape):,} voxels are over the limit of {MAX_VOXELS:,}."
-            )
-        if (
-            len(image.shape) < d
-            or math.prod(image.shape[d:]) != count
-            or (d == 2 and image.shape[2:3] > (1,))
-        ):
-            raise InputError(
-                f"{path}: the shape {image.shape} is not that of {count} {d}D images along the fourth axis."
-            )
-        volumes = real_array(path, "volume", np.asarray(image.dataobj)).reshape(*image.shape[:d], count)
-        affine = image.affine * _NIFTI_UNITS.get(image.header.get_xyzt_units()[0], 1.0)
-        return _voxels_inside(arrays, np.moveaxis(volumes, -1, 0), affine[:d, :d], affine[:d, 3])
 
 
 def _voxels_inside(arrays: MeshArrays, volumes: np.ndarray, axes: np.ndarray, origin: np.ndarray) -> _Samples:

@@ -14,18 +14,11 @@ from ..io.tables import write_table
 from ..noise import Noise
 from ..parallel import on_root
 from . import Problem, camera
-from .born import Fluorescent, load_fluorescent, nirfast_excitation
-from .common import (
-    MESH_KEYS,
-    NOISE_KEYS,
-    describe_data,
-    describe_memory,
-    describe_mesh,
-    has_data,
-    load_mesh,
-    load_noise,
-)
+from .born import Fluorescent, load_fluorescent
+from .common import NOISE_KEYS, describe_data, describe_memory, has_data, load_noise
 from .fluorescence import build_model, memory_needed, read_true_yield, simulated_readings
+from .mesh import MESH_KEYS, describe_mesh, load_mesh
+from .nirfast_calibration import nirfast_excitation
 from .optical import FLUORESCENCE_OPTICS_KEYS, Optics, load_optics
 from .optodes import OPTODE_KEYS, Layout, load_layout
 from .simulation import check_csv_name, required_truth
@@ -101,9 +94,3 @@ def simulate(case: Case, truth: Path | None, output: Path, *, noise: float, seed
             f"{dark} simulated excitation readings are not positive: the mesh is too coarse for the optics."
         )
     return on_root(lambda: write_table(output, columns))
-
-
-def write_demo(folder: Path) -> Path:
-    from .fdot_demo import write
-
-    return write(folder)

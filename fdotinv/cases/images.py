@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ..io.array_files import find_array, is_array_file, read_arrays
 from ..io.case import Case, Section
 from ..io.images import checked_images, read_images
 from ..io.text import quoted
+from .array_readings import frame_times
 
 _LIGHTS = ("excitation", "emission")
 _STACKS = (*_LIGHTS, "ratio")
@@ -39,7 +39,7 @@ class Images:
 
 def load_images(case: Case, sources: int, dimension: int) -> Images:
     table = case["data"]
-    found, times = _stacks(table, dimension)
+    found, beside = _stacks(table, dimension)
     stacks = {
         name: _by_frame(case, path, name, images, sources, dimension)
         for name, (path, images) in found.items()
@@ -48,18 +48,9 @@ def load_images(case: Case, sources: int, dimension: int) -> Images:
     if "excitation" in stacks and stacks["excitation"].shape not in (signal.shape, (1, *signal.shape[1:])):
         shapes = " and ".join(str(found[name][1].shape) for name in _LIGHTS)
         raise table.error(None, f"the excitation and the emission have different shapes: {shapes}.")
-    times = table.numbers("times", count=len(signal)) if "times" in table else times
-    if len(signal) == 1:
-        times = None
-    elif times is None:
-        times = np.arange(1.0, len(signal) + 1)
-    elif (
-        np.size(times) != len(signal)
-        or np.asarray(times).dtype.kind not in "iuf"
-        or not np.isfinite(times).all()
-    ):
-        raise table.error("file", f"'time' must hold a number for each of the {len(signal)} frames.")
-    times = None if times is None else np.ravel(times).astype(float)
+    if "times" in table:
+        beside = {"time": np.array(table.numbers("times", count=len(signal)))}
+    times = frame_times(table.where("file"), beside, len(signal))
 
     faults = {"not a number": _in_any(stacks, lambda stack: ~np.isfinite(stack))}
     if "ratio" in stacks:
@@ -78,11 +69,13 @@ def load_images(case: Case, sources: int, dimension: int) -> Images:
     return Images(emission, excitation, faults, times)
 
 
-def _stacks(table: Section, dimension: int) -> tuple[dict[str, tuple[Path, np.ndarray]], Any]:
-    """Each stack with the file that it came from, and any times that the file holds."""
+def _stacks(
+    table: Section, dimension: int
+) -> tuple[dict[str, tuple[Path, np.ndarray]], dict[str, np.ndarray]]:
+    """Each stack with the file that it came from, and all the arrays of a file that holds several."""
     named = [name for name in _STACKS if name in table]
     if "file" not in table and named in (list(_LIGHTS), ["ratio"]):
-        return {name: _named(table, name) for name in named}, None
+        return {name: _named(table, name) for name in named}, {}
     if "file" not in table or named:
         raise table.error(
             None,
@@ -98,7 +91,7 @@ def _stacks(table: Section, dimension: int) -> tuple[dict[str, tuple[Path, np.nd
                 f"one TIFF file must hold two stacks, the excitation's and then the emission's, but its "
                 f"shape is {both.shape}. Name separate stacks as excitation and emission, or as ratio.",
             )
-        return {name: (path, stack) for name, stack in zip(_LIGHTS, both, strict=True)}, None
+        return {name: (path, stack) for name, stack in zip(_LIGHTS, both, strict=True)}, {}
     arrays = read_arrays(path)
     held = {name: array for name in _STACKS if (array := find_array(arrays, name)) is not None}
     names = _LIGHTS if set(_LIGHTS) <= set(held) else ("ratio",)
@@ -108,7 +101,7 @@ def _stacks(table: Section, dimension: int) -> tuple[dict[str, tuple[Path, np.nd
             f"{quoted(', '.join(arrays))}."
         )
     stacks = {name: (path, checked_images(path, name, held[name])) for name in names}
-    return stacks, find_array(arrays, "time", "times")
+    return stacks, arrays
 
 
 def _named(table: Section, name: str) -> tuple[Path, np.ndarray]:

@@ -43,10 +43,13 @@ def load_modulated(case: Case, table: Section, layout: Layout, key: str = "file"
     columns = readings.columns
     if "phase" in columns and not np.any(np.nan_to_num(columns["phase"])):
         del columns["phase"]
-    if any(np.any(columns.get(name, 0) < 0) for name in ("std", "phase_std")):
-        raise InputError(f"{readings.path}: a standard deviation is negative.")
     missing = np.asarray(~np.isfinite(list(columns.values())).all(axis=0))
     faults = {"inactive, missing or not a number": missing}
+    if "amplitude" not in columns and np.any(np.abs(columns["log_amplitude"][~missing]) > 700):
+        raise InputError(
+            f"{readings.path}: the log amplitudes are too large for logarithms. If they are linear, give "
+            "them in a table as 'amplitude'."
+        )
     if "amplitude" in columns:
         amplitude = columns.pop("amplitude")
         if np.mean(amplitude < 0) > 0.5:

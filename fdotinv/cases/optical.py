@@ -13,9 +13,9 @@ from ..geometry.arrays import MM_PER_UNIT, MeshArrays
 from ..io import nirfast, toast
 from ..io.case import Case, Section
 from ..io.meshes import mesh_format
-from ..io.rows import sibling
 from ..io.text import quoted
 from ..physics.tissue import Tissue
+from .mesh import check_body_size, family_file
 from .vertex_values import read_vertex_values, transferred
 
 OPTICS_KEYS = ("mua", "musp", "refractive_index", "units", "wavelength")
@@ -23,7 +23,6 @@ FLUORESCENCE_OPTICS_KEYS = (*OPTICS_KEYS, "excitation", "emission", "result")
 
 _MM_PER_RECIPROCAL = {f"1/{unit}": factor for unit, factor in MM_PER_UNIT.items()}
 _TISSUE_MUSP = (0.25, 6.0)  # 1/mm
-_BODY_SIZE = (1.0, 5000.0)  # mm
 _COARSEST = 1.2  # cell size over the depth in which light falls by 1/e
 _LIGHTS = ("excitation", "emission")
 
@@ -52,12 +51,6 @@ class Optics:
             tissue = getattr(self, light)
             facts[light] = {"mua": _span(tissue.mua), "musp": _span(tissue.musp)}
         return facts
-
-
-def family_file(case: Case, suffix: str) -> Path | None:
-    """The member of the mesh's NIRFAST family with this suffix, if there is one."""
-    path = case["mesh"].path("file", None) if "file" in case["mesh"] else None
-    return sibling(path, suffix) if path and mesh_format(path) == "nirfast" else None
 
 
 def load_optics(case: Case, arrays: MeshArrays, *, default: Tissue | None = None) -> Optics:
@@ -195,16 +188,6 @@ def _unit(case: Case, arrays: MeshArrays, musp: Any) -> str:
             )
             unit = "1/mm"
     return table.record("units", unit)
-
-
-def check_body_size(case: Case, arrays: MeshArrays) -> None:
-    if not _BODY_SIZE[0] <= arrays.diameter <= _BODY_SIZE[1]:
-        raise case["mesh"].error(
-            "units",
-            f"read in {arrays.units}, the body is {arrays.diameter:.3g} mm across, which diffuse light "
-            f"cannot image. Are its lengths in {'metres' if arrays.diameter < 1 else 'mm'}? "
-            'State units = "m", "cm" or "mm" under [mesh].',
-        )
 
 
 def _check_tissue(case: Case, arrays: MeshArrays, tissue: Tissue) -> None:

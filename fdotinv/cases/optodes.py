@@ -165,3 +165,19 @@ def active_rows(table: Table) -> np.ndarray:
         if word not in flags:
             raise InputError(f"{table.where(row)}: 'active' must be 1 or 0, not {quoted(word)}.")
     return np.array([flags[word] for word in words])
+
+
+def refuse_repeats(
+    layout: Layout, pairs: np.ndarray, frames: np.ndarray | int, where: Callable[[int], str]
+) -> None:
+    codes = (frames * len(layout.sources) + pairs[:, 0]) * len(layout.detectors) + pairs[:, 1]
+    order = np.argsort(codes, kind="stable")
+    repeats = np.flatnonzero(np.diff(codes[order]) == 0)
+    if len(repeats):
+        earliest = repeats[order[repeats + 1].argmin()]
+        first, second = order[earliest : earliest + 2]
+        source, detector = (quoted(names[0]) for names in layout.names_of(pairs[[first]]).values())
+        raise InputError(
+            f"{where(second)}: duplicate reading: source {source} and detector {detector} are also at "
+            f"{where(first).rpartition(', ')[2]}. Average repeats or, in a table, give each a 'frame'."
+        )

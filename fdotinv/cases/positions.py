@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,13 +20,13 @@ from ..io.case import Case, Section
 from ..io.spelling import name_key
 from ..io.tables import LENGTH_ALIASES, read_table
 from ..io.text import quoted
-from .optical import family_file
+from .mesh import family_file
 
 MAX_OPTODES = 100_000
 RING_KEYS = ("ring", "radius", "z", "start_angle")
 GRID_KEYS = ("grid", "from", "to")
 
-_NAME_COLUMNS = ("name", "label", "num", "id", "source", "detector", "optode", "number", "index")
+_NAME_COLUMNS = ("name", "label", "num", "id", "source", "detector", "optode", "electrode", "number", "index")
 _NATIVE_SUFFIXES = {"sources": ".source", "detectors": ".meas"}
 _WIDEST = 6.0  # mm: beyond this, and a tenth of the body, a width is not believed
 _DEEPEST = 2.5  # mm: NIRFAST and TOAST list a source a scattering length inside
@@ -97,7 +98,10 @@ def _width(table: Section, arrays: MeshArrays, unit: str, listed: Listed) -> Any
 def _listed(table: Section, key: str, arrays: MeshArrays, mm: float) -> Listed:
     written = table.peek(key)
     if isinstance(written, dict | list):
-        positions = _pattern_positions(table, key, arrays, mm)
+        if isinstance(written, dict) or (written and isinstance(written[0], dict)):
+            positions = np.concatenate([_pattern(pattern, arrays, mm) for pattern in table.tables(key)])
+        else:
+            positions = stated_positions(table, key, arrays.dimension, mm)
         return Listed([f"{key[0].upper()}{k + 1}" for k in range(len(positions))], positions)
     if key in table or "file" in table:
         path = table.path(key if key in table else "file")
@@ -120,32 +124,31 @@ def _listed(table: Section, key: str, arrays: MeshArrays, mm: float) -> Listed:
         # Whatever its fwhm, NIRFAST's profile has a deviation of 1 mm; the fwhm only cuts it off.
         widths = np.minimum(native.cut_offs * mm / 2, 1.0)
         return Listed(native.names, native.positions * mm, widths, path, _DEEPEST, native)
-    return _from_table(path, arrays.dimension, mm)
+    names, positions, sizes = read_positions(path, arrays.dimension, mm, ["width"])
+    return Listed(names, positions, sizes.get("width"), path)
 
 
-def _from_table(path: Path, dimension: int, mm: float) -> Listed:
+def read_positions(
+    path: Path, dimension: int, mm: float, sizes: Sequence[str]
+) -> tuple[list[str], np.ndarray, dict[str, np.ndarray]]:
+    """A table's names and positions, and those of the columns ``sizes`` that it has, in mm."""
     table = read_table(path, list("xyz"[:dimension]), aliases=LENGTH_ALIASES, headerless=True)
     named_by = next((column for column in _NAME_COLUMNS if column in table), None)
     names = table.text(named_by) if named_by else [str(k + 1) for k in range(len(table))]
     axes = [
         axis for axis in "xyz" if axis in table and (axis != "z" or dimension == 3 or any(table.text("z")))
     ]
-    widths = table.lengths("width", mm) if "width" in table else None
-    return Listed(names, np.column_stack([table.lengths(axis, mm) for axis in axes]), widths, path)
+    positions = np.column_stack([table.lengths(axis, mm) for axis in axes])
+    return names, positions, {size: table.lengths(size, mm) for size in sizes if size in table}
 
 
-def _pattern_positions(table: Section, key: str, arrays: MeshArrays, mm: float) -> np.ndarray:
-    written = table.peek(key)
-    if isinstance(written, dict) or (written and isinstance(written[0], dict)):
-        return np.concatenate([_pattern(pattern, arrays, mm) for pattern in table.tables(key)])
+def stated_positions(table: Section, key: str, dimension: int, mm: float) -> np.ndarray:
     try:
         positions = np.array(table.value(key), dtype=float)
     except (TypeError, ValueError, OverflowError):
         positions = np.empty(0)
-    if positions.shape[1:] != (arrays.dimension,):
-        raise table.error(
-            key, f"must be a file, a ring, a grid, or a list of rows of {arrays.dimension} numbers."
-        )
+    if positions.shape[1:] != (dimension,):
+        raise table.error(key, f"a list of positions must hold rows of {dimension} numbers, in brackets.")
     return positions * mm
 
 

@@ -19,18 +19,9 @@ from ..memory import factor_bytes
 from ..noise import Noise
 from ..parallel import on_root
 from . import Problem
-from .common import (
-    MESH_KEYS,
-    NOISE_KEYS,
-    describe_data,
-    describe_memory,
-    describe_mesh,
-    has_data,
-    load_mesh,
-    load_noise,
-)
+from .common import NOISE_KEYS, describe_data, describe_memory, has_data, load_noise
 from .energy import ENERGY_KEYS, load_energy
-from .optical import check_body_size
+from .mesh import MESH_KEYS, check_body_size, describe_mesh, load_mesh
 from .simulation import required_truth, with_noise
 from .truth import read_truth
 
@@ -156,9 +147,3 @@ def _write_energy(path: Path, arrays: MeshArrays, energy: dict[str, np.ndarray])
 
     with replacing(path) as temporary:
         write_vtu(temporary, arrays, energy)
-
-
-def write_demo(folder: Path) -> Path:
-    from .qpat_demo import write
-
-    return write(folder)

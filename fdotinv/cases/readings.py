@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
-from ..io.array_files import find_array, is_array_file, read_arrays, real_array
+from ..io.array_files import is_array_file, read_arrays
 from ..io.case import Case
 from ..io.nirfast_data import read_paa
 from ..io.tables import MAX_ROWS, Table, read_table
-from ..io.text import quoted
-from .optodes import PAIR_ALIASES, Layout, active_rows, numbered_pairs
+from .array_readings import arranged
+from .optodes import PAIR_ALIASES, Layout, active_rows, numbered_pairs, refuse_repeats
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,21 @@ def read_readings(
     if path.suffix.lower() == ".paa":
         readings, flag_column = _from_paa(path, layout, names, aliases, wavelength)
     elif is_array_file(path):
-        readings = _from_arrays(path, layout, names, aliases)
+        arrays = read_arrays(path)
+        readings = Readings(path, *arranged(path, arrays, layout, names, aliases), list(arrays))
     else:
         readings = _from_table(path, layout, names, aliases)
-    if layout.links is None or layout.active is None or flag_column >= layout.active.shape[1]:
-        return readings
-    code = [len(layout.detectors), 1]
-    on = layout.active[:, flag_column]
-    off = np.isin(readings.pairs @ code, np.setdiff1d(layout.links[~on] @ code, layout.links[on] @ code))
-    return replace(readings, columns={name: np.where(off, np.nan, v) for name, v in readings.columns.items()})
+    if layout.links is not None and layout.active is not None and flag_column < layout.active.shape[1]:
+        code, on = [len(layout.detectors), 1], layout.active[:, flag_column]
+        off = np.isin(readings.pairs @ code, np.setdiff1d(layout.links[~on] @ code, layout.links[on] @ code))
+        readings.columns.update({name: np.where(off, np.nan, v) for name, v in readings.columns.items()})
+    check_deviations(path, readings.columns)
+    return readings
+
+
+def check_deviations(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    if any(np.any(values < 0) for name, values in columns.items() if name.endswith("std")):
+        raise InputError(f"{path}: a standard deviation is negative.")
 
 
 def drop_dead(case: Case, readings: Readings, faults: Mapping[str, np.ndarray]) -> Readings:
@@ -110,22 +116,6 @@ def stacked_by_frame(
     return stacks
 
 
-def _refuse_repeats(
-    layout: Layout, pairs: np.ndarray, frames: np.ndarray | int, where: Callable[[int], str]
-) -> None:
-    codes = (frames * len(layout.sources) + pairs[:, 0]) * len(layout.detectors) + pairs[:, 1]
-    order = np.argsort(codes, kind="stable")
-    repeats = np.flatnonzero(np.diff(codes[order]) == 0)
-    if len(repeats):
-        earliest = repeats[order[repeats + 1].argmin()]
-        first, second = order[earliest : earliest + 2]
-        source, detector = (quoted(names[0]) for names in layout.names_of(pairs[[first]]).values())
-        raise InputError(
-            f"{where(second)}: duplicate reading: source {source} and detector {detector} are also at "
-            f"{where(first).rpartition(', ')[2]}. Average repeats, or number them in a 'frame' column."
-        )
-
-
 def _from_table(path: Path, layout: Layout, names: Sequence[str], aliases: Mapping[str, str]) -> Readings:
     table = read_table(path, ("source", "detector"), aliases={**PAIR_ALIASES, **aliases})
     pairs = layout.indices_of(table.text("source"), table.text("detector"), table.where)
@@ -133,7 +123,7 @@ def _from_table(path: Path, layout: Layout, names: Sequence[str], aliases: Mappi
     filled = [name for name in names if name in table and any(table.text(name))]
     columns = {name: np.where(active, table.numbers(name), np.nan) for name in filled}
     times, frames = frames_of(table)
-    _refuse_repeats(layout, pairs, frames, table.where)
+    refuse_repeats(layout, pairs, frames, table.where)
     # Sorted, so that the order of the rows has no effect on the result, not even by rounding.
     _, first, places = np.unique(pairs @ [len(layout.detectors), 1], return_index=True, return_inverse=True)
     stacks = stacked_by_frame(table, columns, frames, places)
@@ -164,82 +154,7 @@ def _from_paa(
                 "The file is cut short, or belongs to another mesh."
             )
     rows = np.flatnonzero(pairs[:, 1] >= 0)
-    _refuse_repeats(layout, pairs[rows], 0, lambda row: where(rows[row]))
+    refuse_repeats(layout, pairs[rows], 0, lambda row: where(rows[row]))
     renamed = {aliases.get(label, label): values[None, rows] for label, values in paa.columns.items()}
     columns = {name: renamed[name] for name in names if name in renamed}
     return Readings(path, pairs[rows], columns, None, list(paa.columns)), paa.flag_column
-
-
-def _from_arrays(path: Path, layout: Layout, names: Sequence[str], aliases: Mapping[str, str]) -> Readings:
-    arrays = read_arrays(path)
-
-    def named(name: str, others: Mapping[str, str]) -> np.ndarray | None:
-        return find_array(arrays, name, *(alias for alias, target in others.items() if target == name))
-
-    held = {name: array for name in names if (array := named(name, aliases)) is not None}
-    if not held and len(arrays) == 1:
-        held = {names[0]: next(iter(arrays.values()))}
-    held = {name: real_array(path, name, array) for name, array in held.items()}
-    if not held:
-        return Readings(path, np.empty((0, 2), dtype=int), {}, None, list(arrays))
-    sources, detectors = (find_array(arrays, name) for name in ("source", "detector"))
-    grid = len(layout.sources), len(layout.detectors)
-    largest = max(held.values(), key=np.size)
-    if (
-        sources is not None
-        and detectors is not None
-        and sources.size == detectors.size in (largest.size, *largest.shape[-1:])
-    ):
-        pairs = layout.indices_of(
-            sources.ravel().tolist(), detectors.ravel().tolist(), lambda k: f"{path}, entry {k + 1}"
-        )
-        _refuse_repeats(layout, pairs, 0, lambda k: f"{path}, entry {k + 1}")
-        stacks = {name: _as_rows(array, len(pairs)) for name, array in held.items()}
-    elif _as_grids(largest, grid) is not None:
-        pairs, stacks = layout.all_pairs, {name: _as_grids(array, grid) for name, array in held.items()}
-    else:
-        pairs = layout.all_pairs if layout.links is None else layout.links[layout.links[:, 1] >= 0]
-        stacks = {name: _as_rows(array, len(pairs)) for name, array in held.items()}
-    frames = max((len(stack) for stack in stacks.values() if stack is not None), default=1)
-    columns = {}
-    for name, stack in stacks.items():
-        if held[name].size == 1:
-            stack = held[name].reshape(1, 1)
-        if (
-            stack is None
-            or len(stack) not in (1, frames)
-            or (held[name].size == largest.size == 1 < len(pairs))
-        ):
-            raise InputError(
-                f"{path}: '{name}' has the shape {held[name].shape}. Expected {grid} by source and "
-                f"detector, or {len(pairs)} readings in a row; in a series, the frames come first."
-            )
-        columns[name] = np.broadcast_to(stack, (frames, len(pairs)))
-    return Readings(path, pairs, columns, frame_times(path, arrays, frames), list(arrays))
-
-
-def _as_rows(array: np.ndarray, count: int) -> np.ndarray | None:
-    fits = array.size == count == max(array.shape, default=1) or (array.ndim == 2 and array.shape[1] == count)
-    return array.reshape(-1, count) if fits and array.size else None
-
-
-def _as_grids(array: np.ndarray, grid: tuple[int, int]) -> np.ndarray | None:
-    """Rows of readings from ``(frames, sources, detectors)`` or, where only that fits, another order."""
-    stack = array[None] if array.ndim == 2 else array
-    orders = [(0, 1, 2), (0, 2, 1)] if array.ndim == 2 else [(0, 1, 2), (2, 0, 1)]
-    for order in orders if stack.ndim == 3 and stack.size else []:
-        if stack.transpose(order).shape[1:] == grid:
-            return stack.transpose(order).reshape(-1, grid[0] * grid[1])
-    return None
-
-
-def frame_times(path: Path, arrays: Mapping[str, np.ndarray], frames: int) -> np.ndarray | None:
-    if frames == 1:
-        return None
-    times = find_array(arrays, "time", "times", "frame")
-    if times is None:
-        return np.arange(1.0, frames + 1)
-    times = real_array(path, "time", times).ravel()
-    if len(times) != frames or not np.isfinite(times).all():
-        raise InputError(f"{path}: 'time' must hold a number for each of the {frames} frames.")
-    return times

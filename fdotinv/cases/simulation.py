@@ -7,9 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..io.array_files import ARRAY_SUFFIXES
-
-_NOT_CSV = (*ARRAY_SUFFIXES, ".paa", ".fem", ".xlsx")  # names that would be read back as something else
+from ..io.sorts import sort_by_name
 
 
 def required_truth(truth: Path | None, what: str) -> Path:
@@ -21,7 +19,8 @@ def required_truth(truth: Path | None, what: str) -> Path:
 
 
 def check_csv_name(output: Path) -> None:
-    if output.suffix.lower() in _NOT_CSV:
+    """Under another sort's name they could not be read back, and might replace the mesh or the case."""
+    if sort_by_name(output) and output.suffix.lower() != ".csv":
         raise InputError(f"{output}: simulated readings are written as CSV. Choose a name that ends in .csv.")
 
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry.arrays import MM_PER_UNIT, MeshArrays
-from ..io.array_files import find_array, is_array_file, read_arrays, real_array
+from ..io.array_files import find_array, is_array_file, only_array, read_arrays, real_array
 from ..io.meshes import read_mesh_arrays
+from ..io.sorts import MESH, expecting
 from ..io.tables import LENGTH_ALIASES, Table, is_table_file, read_table
 from ..io.text import quoted
+from ..io.toast import read_image
 
 
 def read_vertex_values(path: Path, arrays: MeshArrays, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -23,8 +25,6 @@ def read_vertex_values(path: Path, arrays: MeshArrays, names: Sequence[str]) -> 
     """
     suffix, mesh = path.suffix.lower(), None
     if suffix == ".nim":
-        from ..io.toast import read_image
-
         held = {"image": read_image(path)}
     elif is_table_file(path):
         table = read_table(path, names[:1], aliases=LENGTH_ALIASES, headerless=len(names) == 1)
@@ -33,7 +33,8 @@ def read_vertex_values(path: Path, arrays: MeshArrays, names: Sequence[str]) -> 
     elif is_array_file(path):
         held = read_arrays(path)
     else:
-        mesh = read_mesh_arrays(path, units=arrays.units)
+        with expecting(path, "a mesh, a table or an array with a value for each vertex", MESH):
+            mesh = read_mesh_arrays(path, units=arrays.units)
         held = mesh.point_data
     fields = {}
     for name, values in _chosen(path, held, names).items():
@@ -66,8 +67,8 @@ def _check_order(table: Table, arrays: MeshArrays) -> None:
 
 def _chosen(path: Path, held: Mapping[str, np.ndarray], names: Sequence[str]) -> dict[str, np.ndarray]:
     found = {name: values for name in names if (values := find_array(held, name)) is not None}
-    if not found and len(names) == len(held) == 1:
-        return {names[0]: next(iter(held.values()))}
+    if not found and len(names) == 1 and (only := only_array(held)) is not None:
+        return {names[0]: only}
     if not found:
         raise InputError(
             f"{path}: there is no field '{' or '.join(names)}' with a value for each vertex"

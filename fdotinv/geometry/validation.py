@@ -24,8 +24,8 @@ def check_size(source: object, *, vertices: float = 0, cells: float = 0) -> None
 
 def unsupported_cells(source: object, kind: str) -> InputError:
     return InputError(
-        f"{source}: unsupported cell type: {kind}. Only 3-node triangles and 4-node tetrahedra can be used: "
-        "mesh the body again with those, at first order."
+        f"{source}: unsupported cell type: {kind}. Only triangles and tetrahedra can be used: "
+        "mesh the body again with those."
     )
 
 
@@ -55,10 +55,10 @@ def checked_mesh(
         )
     if cells.ndim != 2 or not cells.size:
         raise InputError(f"{source}: there are no cells. A mesh needs triangles or tetrahedra.")
-    if cells.shape[1] not in (3, 4):
-        raise unsupported_cells(source, f"{cells.shape[1]} nodes a cell")
     check_size(source, vertices=len(points), cells=len(cells))
     _check_numbers(source, points, cells)
+    if cells.shape[1] not in (3, 4):
+        cells = _corners(source, points, cells)
     points = _in_own_dimension(source, points.astype(float), cells) * MM_PER_UNIT[units]
     for name, count in (("cell_regions", len(cells)), ("vertex_regions", len(points))):
         if labels.get(name) is not None:
@@ -83,6 +83,14 @@ def _check_numbers(source: object, points: np.ndarray, cells: np.ndarray) -> Non
             f"{source}: cell {cell} refers to a vertex that is not among the {len(points)} there are. "
             "The list of vertices may be cut short, or numbered from another start."
         )
+
+
+def _corners(source: object, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Of second-order cells, which list first those nodes that are on no cell's edge."""
+    corners, nodes = (4, 10) if np.any(points[:, 2:] != points[0, 2:]) else (3, 6)
+    if cells.shape[1] != nodes or np.isin(cells[:, corners:], cells[:, :corners]).any():
+        raise unsupported_cells(source, f"{cells.shape[1]} nodes a cell")
+    return cells[:, :corners]
 
 
 def _in_own_dimension(source: object, points: np.ndarray, cells: np.ndarray) -> np.ndarray:

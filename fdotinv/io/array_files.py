@@ -12,23 +12,28 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require
+from .sorts import ARRAYS, expecting, sort_by_name
 from .text import MAX_FILE_BYTES, library_errors, quoted, read_bytes
 
-ARRAY_SUFFIXES = (".mat", ".npy", ".npz")
+_UNREADABLE = np.empty(0, dtype=object)
 
 
 def is_array_file(path: Path) -> bool:
-    return path.suffix.lower() in ARRAY_SUFFIXES
+    return sort_by_name(path) is ARRAYS
 
 
 def read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
-    """The file's arrays of numbers or text by name.
+    """The file's arrays of numbers or text by name. Any other variable is an empty array of objects.
 
     A field of a MATLAB struct is named ``struct.field``, and the one array of a ``.npy`` file ``array``.
     """
     path = Path(path)
     start = read_bytes(path, count=520)
-    with library_errors(path, "a MATLAB or NumPy file"), warnings.catch_warnings(action="ignore"):
+    with (
+        expecting(path, ARRAYS.name, ARRAYS),
+        library_errors(path, ARRAYS.name),
+        warnings.catch_warnings(action="ignore"),
+    ):
         if start.startswith((b"\x93NUMPY", b"PK")):
             found = _numpy_variables(path, zipped=start.startswith(b"PK"))
         elif path.suffix.lower() != ".mat":
@@ -46,12 +51,19 @@ def find_array(arrays: Mapping[str, np.ndarray], *names: str) -> np.ndarray | No
     """The first of ``names`` that is there, in any letter case, alone or as the field of a struct."""
     for name in map(str.lower, names):
         exact = [key for key in arrays if key.lower() == name]
-        matches = exact or [key for key in arrays if key.lower().endswith(f".{name}")]
+        fields = [key for key in arrays if key.lower().endswith(f".{name}")]
+        matches = exact or [key for key in fields if arrays[key].dtype != object] or fields
         if len(matches) > 1:
             raise InputError(f"Both {quoted(matches[0])} and {quoted(matches[1])} may be '{name}'. Keep one.")
         if matches:
             return arrays[matches[0]]
     return None
+
+
+def only_array(arrays: Mapping[str, np.ndarray]) -> np.ndarray | None:
+    """The file's array of numbers, if it has just one beside any notes and single values."""
+    found = [array for array in arrays.values() if array.dtype.kind not in "UO" and array.size > 1]
+    return found[0] if len(found) == 1 else None
 
 
 def real_array(source: object, name: str, array: np.ndarray) -> np.ndarray:
@@ -93,18 +105,45 @@ def _hdf5_variables(path: Path) -> dict[str, Any]:
     datasets = {}
 
     def collect(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and name[0] != "#" and not (item.external or item.is_virtual):
-            datasets[name.replace("/", ".")] = item
+        if isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual):
+            datasets[f"/{name}"] = item
 
     with h5py.File(path, "r") as file:
         file.visititems(collect)
         _check_unpacked(path, sum(dataset.nbytes for dataset in datasets.values()))
-        # MATLAB stores by columns, and complex numbers as pairs.
-        stored = {name: np.asarray(dataset[()]).T for name, dataset in datasets.items()}
-    return {
-        name: array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
-        for name, array in stored.items()
-    }
+        variables = {}
+        for name, dataset in datasets.items():
+            owner = name.rpartition("/")[0]
+            if "MATLAB_sparse" in dataset.parent.attrs:
+                if name.endswith("/data"):
+                    parts = tuple(datasets[f"{owner}/{part}"][()] for part in ("data", "ir", "jc"))
+                    shape = int(dataset.parent.attrs["MATLAB_sparse"]), len(parts[2]) - 1
+                    variables[owner] = _sparse(parts, shape)
+            elif name[1] != "#":
+                variables[name] = _hdf5_value(dataset)
+    return {name[1:].replace("/", "."): value for name, value in variables.items()}
+
+
+def _sparse(parts: tuple[np.ndarray, ...], shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csc_array
+
+    matrix = csc_array(parts, shape=shape)
+    matrix.check_format()
+    return matrix
+
+
+def _hdf5_value(dataset: Any) -> np.ndarray:
+    """MATLAB stores by columns: complex numbers as pairs, letters as numbers, and cells as references."""
+    array, kind = np.asarray(dataset[()]).T, dataset.attrs.get("MATLAB_class")
+    if dataset.attrs.get("MATLAB_empty") or dataset.attrs.get("MATLAB_object_decode"):
+        return _UNREADABLE
+    if kind == b"char":
+        return np.array(["".join(map(chr, row)) for row in np.atleast_2d(array).tolist()])
+    if kind == b"cell":
+        items = [dataset.file[reference] for reference in array.ravel()]
+        if all(item.attrs.get("MATLAB_class") == b"char" for item in items):
+            return np.concatenate([_hdf5_value(item) for item in items])
+    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
 
 
 def _flattened(path: Path, name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -113,10 +152,18 @@ def _flattened(path: Path, name: str, value: Any) -> Iterator[tuple[str, np.ndar
         value = value.toarray()
     if not isinstance(value, np.ndarray) or name.startswith("__"):
         return
-    if value.dtype.names:
+    if type(value).__name__ == "MatlabOpaque":  # a string, a table or another object of MATLAB's
+        yield (value[0][0].decode() if name == "None" else name), _UNREADABLE
+    elif value.dtype.names:
         for field in value.dtype.names:
             member = value[field]
             boxed = member.dtype == object and member.size == 1
             yield from _flattened(path, f"{name}.{field}", member.item() if boxed else member)
     elif value.dtype.kind in "iufcbU":
         yield name, value
+    elif value.size and all(
+        np.shape(item) == (1,) and np.asarray(item).dtype.kind == "U" for item in value.flat
+    ):
+        yield name, np.concatenate(value.ravel().tolist())
+    else:
+        yield name, _UNREADABLE

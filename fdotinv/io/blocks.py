@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ import numpy as np
 from ..errors import InputError
 from ..geometry.arrays import MeshArrays
 from ..geometry.validation import checked_mesh, unsupported_cells, whole_numbers
+
+_SIMPLEX = re.compile(r"(line|triangle|tetra)\d*|VTK_LAGRANGE_(CURVE|TRIANGLE|TETRAHEDRON)")
 
 
 class Block(NamedTuple):
@@ -33,15 +36,17 @@ def mesh_from_blocks(
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension < 2:
         raise InputError(f"{path}: there are no triangles or tetrahedra. Mesh the body in 2D or 3D first.")
-    cell_kind, facet_kind = {2: ("triangle", "line"), 3: ("tetra", "triangle")}[dimension]
-    body = [block for block in blocks if block.dimension == dimension]
-    for block in body:
-        if block.kind != cell_kind:
+    for block in blocks:
+        if block.dimension == dimension and not _SIMPLEX.fullmatch(block.kind):
             raise unsupported_cells(path, block.kind)
+    # A cell of higher order lists its corners first.
+    blocks = [b._replace(cells=b.cells[:, : b.dimension + 1]) for b in blocks if _SIMPLEX.fullmatch(b.kind)]
+    body = [block for block in blocks if block.dimension == dimension]
     if any(block.labels is not None for block in body):
         labels = [np.zeros(len(b.cells), int) if b.labels is None else b.labels.ravel() for b in body]
         fields["cell_regions"] = np.concatenate(labels)
-    tagged = [(b.cells, b.labels.ravel()) for b in blocks if b.kind == facet_kind and b.labels is not None]
+    rim = [block for block in blocks if block.dimension == dimension - 1]
+    tagged = [(block.cells, block.labels.ravel()) for block in rim if block.labels is not None]
     if tagged:
         facets, tags = (whole_numbers(path, np.concatenate(part), "facets") for part in zip(*tagged))  # noqa: B905
         if facets.min() < 0 or facets.max() >= len(points) or len(tags) != len(facets):

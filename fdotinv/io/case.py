@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import re
-import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,12 +11,13 @@ from typing import Any
 
 from ..errors import InputError, suggest
 from .plain import plain
+from .sorts import CASE, expecting
 from .text import quoted, read_text
+from .toml import Address, key_lines, parse
 
 MAX_CASE_BYTES = 2**20
 
 _REQUIRED: Any = object()
-_Address = tuple[str | int, ...]
 
 
 class Section:
@@ -27,7 +26,7 @@ class Section:
     Each getter takes a key and, unless the key is required, a default, which is returned unchecked.
     """
 
-    def __init__(self, case: Case, address: _Address, values: dict[str, Any], used: dict[str, Any]) -> None:
+    def __init__(self, case: Case, address: Address, values: dict[str, Any], used: dict[str, Any]) -> None:
         self.case = case
         self._address = address
         self._values = values
@@ -43,7 +42,7 @@ class Section:
         """The table under ``key``, which is empty if the file has none."""
         values = self._values.get(key, {})
         if not isinstance(values, dict):
-            raise self.error(key, f"must be one table, such as [{key}] or {key} = {{ ... }}.")
+            raise self.error(key, f"must be one table, such as {key} = {{ ... }}.")
         if not isinstance(self._used.get(key), dict):
             self._used[key] = {}
         return Section(self.case, (*self._address, key), values, self._used[key])
@@ -54,7 +53,7 @@ class Section:
         if isinstance(values, dict):
             return [self[key]]
         if not isinstance(values, list) or not all(isinstance(table, dict) for table in values):
-            raise self.error(key, "must be a table or a list of tables.")
+            raise self.error(key, f"must be a table: write [{key}] on a line, and its keys below.")
         used = self._used.setdefault(key, [{} for _ in values]) if values else []
         return [Section(self.case, (*self._address, key, k), values[k], used[k]) for k in range(len(values))]
 
@@ -159,7 +158,8 @@ class Section:
             return value
         known = {choice.lower(): choice for choice in choices}
         if value.lower() not in known:
-            raise self.error(key, f"{quoted(value)} is not known. {suggest(value, known.values())}")
+            word = value if len(value) > 2 else ""  # or the nearest to "um" would be "m"
+            raise self.error(key, f"{quoted(value)} is not known. {suggest(word, known.values())}")
         return self.record(key, known[value.lower()])
 
     def path(self, key: str, default: Any = _REQUIRED) -> Path:
@@ -180,9 +180,7 @@ class Section:
                 beside = os.listdir(found) if os.path.isdir(found) and os.access(found, os.R_OK) else []
                 matches = [entry for entry in beside if entry.lower() == part.lower()]
                 if len(matches) != 1:
-                    hint = suggest(part, beside) if beside else ""
-                    hint = hint if hint.startswith("Did") else "Paths are relative to the case file."
-                    raise self.error(key, f"no such file: {str(path)!r}. {hint}")
+                    raise self.error(key, f"no such file: {str(path)!r}. {_nearest_file(part, beside)}")
                 part = matches[0]
             found = found / part
         return found
@@ -199,9 +197,9 @@ class Case:
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
         self.warnings: list[str] = []
-        self._lines = _key_lines(text)
+        self._lines = key_lines(text)
         self._used: dict[str, Any] = {}
-        self.root = Section(self, (), _parse(path, text), self._used)
+        self.root = Section(self, (), parse(path, text), self._used)
         self.modality = self.root.record("modality", self.root.text("modality", "fdot").lower())
 
     def __getitem__(self, table: str) -> Section:
@@ -222,7 +220,7 @@ class Case:
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def line_of(self, address: _Address) -> int | None:
+    def line_of(self, address: Address) -> int | None:
         """The line of a key or, if it has none of its own, of the nearest table around it."""
         while address and address not in self._lines:
             address = address[:-1]
@@ -230,6 +228,9 @@ class Case:
 
     def check_keys(self, keys: Mapping[str, Iterable[str]]) -> None:
         """Refuse unknown tables and keys, suggesting the nearest or the table in which a key belongs."""
+        for table in self.root.keys():  # noqa: SIM118
+            if isinstance(self.root.peek(table), dict) and "modality" in self[table]:
+                raise self[table].error("modality", "this key belongs at the top, above the tables.")
         known = {table: tuple(names) for table, names in keys.items()}
         sections = [(self.root, ("modality", *known))]
         sections += [(section, known[table]) for table in known for section in self.tables(table)]
@@ -244,83 +245,16 @@ def read_case(path: str | os.PathLike[str]) -> Case:
     path = Path(path)
     if os.path.isfile(path / "case.toml"):
         path = path / "case.toml"
-    return Case(path, read_text(path, limit=MAX_CASE_BYTES))
+    elif os.path.isdir(path):
+        raise InputError(f"{path}: this folder holds no case.toml. Name the case file itself.")
+    with expecting(path, "a case file", CASE):
+        return Case(path, read_text(path, limit=MAX_CASE_BYTES))
 
 
-def _parse(path: Path, text: str) -> dict[str, Any]:
-    try:
-        try:
-            values = tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            values = tomllib.loads(_repaired(text))
-        return _lower_keys(path, values)
-    except InputError:
-        raise
-    except RecursionError:
-        raise InputError(f"{path}: brackets or keys are nested too deeply for a case file.") from None
-    except ValueError as error:
-        cause, _, place = str(error).partition(" (at ")
-        lines = text.rstrip().split("\n")
-        found = re.match(r"line (\d+)", place)
-        number = min(int(found[1]), len(lines)) if found else len(lines)
-        line = lines[number - 1].strip()
-        if re.search(r"=\s*-?\d+,\d", line):
-            hint = "Write decimals with a point."
-        else:
-            hint = 'A case file is TOML: [table], key = 0.5, key = "text", and # before a comment.'
-        raise InputError(f"{path}, line {number}: {cause[:100]} in {quoted(line)}. {hint}") from None
-
-
-def _repaired(text: str) -> str:
-    """Undo what word processors, Windows paths and other languages' habits do, where one meaning is left."""
-    text = text.translate({0x201C: '"', 0x201D: '"', 0x201E: '"', 0x2018: "'", 0x2019: "'"})
-
-    def repair(match: re.Match[str]) -> str:
-        token = match[0]
-        if token[0] == '"':
-            return re.sub(r"\\+", "/", token)
-        if token[0] in "'#":
-            return token
-        return "0." if token == "." else token.lower()
-
-    return re.sub(r"""("[^"\n]*"|'[^'\n]*'|#.*|\b(?i:true|false)\b|(?<![\w."'])\.(?=\d))""", repair, text)
-
-
-def _lower_keys(path: Path, value: Any) -> Any:
-    if isinstance(value, list):
-        return [_lower_keys(path, item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    lowered = {}
-    for key, item in value.items():
-        if key.strip().lower() in lowered:
-            raise InputError(f"{path}: {quoted(key)} is given twice, in different letter case. Remove one.")
-        lowered[key.strip().lower()] = _lower_keys(path, item)
-    return lowered
-
-
-def _key_lines(text: str) -> dict[_Address, int]:
-    """The line on which each table and key first stands, which ``tomllib`` does not tell."""
-    lines: dict[_Address, int] = {}
-    repeats: dict[_Address, int] = {}
-    table: _Address = ()
-    for number, line in enumerate(text.lower().split("\n"), 1):
-        line = line.strip()[:200]
-        header = re.match(r"(\[\[?)([^\[\],=#]+)\]", line)
-        name = header[2] if header else line.partition("=")[0] if "=" in line and line[0] != "#" else ""
-        if not name:
-            continue
-        address: _Address = tuple(part.strip(" \t\"'") for part in name.split("."))
-        if header:
-            if header[1] == "[[":
-                repeats[address] = repeats.get(address, -1) + 1
-                address = (*address, repeats[address])
-            table = address
-        else:
-            address = (*table, *address)
-        for end in range(1, len(address) + 1):
-            lines.setdefault(address[:end], number)
-    return lines
+def _nearest_file(name: str, present: list[str]) -> str:
+    # NIRFAST's users are used to naming a mesh by its stem.
+    hint = suggest(f"{name}.node" if f"{name}.node" in present else name, present)
+    return hint if hint.startswith("Did") else "Paths are relative to the case file."
 
 
 def _without_empty_tables(value: Any) -> Any:

@@ -24,13 +24,16 @@ _KINDS = {
     15: ("vertex", 0, 1),
     1: ("line", 1, 2),
     8: ("line3", 1, 3),
+    26: ("line4", 1, 4),
     2: ("triangle", 2, 3),
-    9: ("triangle6 (second order)", 2, 6),
+    9: ("triangle6", 2, 6),
+    21: ("triangle10", 2, 10),
     3: ("quadrilateral", 2, 4),
     10: ("quadrilateral (second order)", 2, 9),
     16: ("quadrilateral (second order)", 2, 8),
     4: ("tetra", 3, 4),
-    11: ("tetra10 (second order)", 3, 10),
+    11: ("tetra10", 3, 10),
+    29: ("tetra20", 3, 20),
     5: ("hexahedron", 3, 8),
     6: ("wedge (prism)", 3, 6),
     7: ("pyramid", 3, 5),
@@ -96,12 +99,20 @@ class _Numbers:
         return whole_numbers(self.source, self._values[self._at :], "tags and counts")
 
 
-def is_supported(start: str) -> bool:
-    return bool(re.search(r"\$MeshFormat\s+(2(\.\d)?|4\.1)\s", start))
+def version_of(start: str) -> str | None:
+    """That of the format, from the start of a file; ``None`` if this is not Gmsh's."""
+    found = re.search(r"\$MeshFormat\s+([\d.]{1,9})\s|\A\s*\$NOD\s", start)
+    return found and (found[1] or "1")
 
 
 def read_mesh(path: Path, units: str) -> MeshArrays:
     raw = read_bytes(path)
+    version = version_of(decode(raw[:65536])) or ""
+    if not re.fullmatch(r"2(\.\d)?|4\.1", version):
+        raise InputError(
+            f"{path}: this is Gmsh's format {version}, and only 2.2 and 4.1 are read. "
+            f"Convert it: gmsh {path.name} -save -format msh41 -o converted.msh"
+        )
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+1\s+([48])[ \r]*\n(\x01\0\0\0|\0\0\0\x01)", raw[:65536])
     byte_order = ("<" if header[3][0] else ">") if header else None
     sections: dict[str, list[bytes]] = {}
@@ -116,12 +127,14 @@ def read_mesh(path: Path, units: str) -> MeshArrays:
         body = sections[name][0] if body is None else body
         return _Numbers(f"{path}, ${name}", body, byte_order, size_bytes)
 
-    if sections.get("MeshFormat", [b""])[0].lstrip().startswith(b"2"):
+    if version.startswith("2"):
         tags, points = _nodes_2(numbers("Nodes"))
         runs = list(_elements_2(numbers("Elements")))
     else:
         tags, points = _nodes_4(numbers("Nodes"))
         groups = _physical_groups(numbers("Entities")) if "Entities" in sections else {}
+        if "PartitionedEntities" in sections:
+            groups |= _physical_groups(numbers("PartitionedEntities"), partitioned=True)
         runs = list(_elements_4(numbers("Elements"), groups))
     point_data = {}
     for body in sections.get("NodeData", []):
@@ -152,6 +165,8 @@ def _sections(path: Path, raw: bytes) -> Iterator[tuple[str, bytes]]:
 
 # Cells of one kind, with the physical group and the geometrical entity of each.
 _Run = tuple[int, np.ndarray, np.ndarray, np.ndarray]
+# By dimension and tag: the entity that this one is, or is a partition of, and its physical groups.
+_Entities = dict[tuple[int, int], tuple[int, list[int]]]
 
 
 def _nodes_in(numbers: _Numbers, kind: int) -> int:
@@ -203,13 +218,20 @@ def _alike(rows: np.ndarray) -> int:
     return int(np.argmin(same))
 
 
-def _physical_groups(numbers: _Numbers) -> dict[tuple[int, int], list[int]]:
+def _physical_groups(numbers: _Numbers, *, partitioned: bool = False) -> _Entities:
     groups = {}
+    if partitioned:
+        numbers.take("int", 2 * numbers.take("size", 2)[1])  # ghosts
     for dimension, count in enumerate(numbers.take("size", 4)):
         for _ in range(count):
             (tag,) = numbers.take("int", 1)
+            parent_dimension, parent = numbers.take("int", 2) if partitioned else (dimension, tag)
+            if partitioned:
+                numbers.take("int", *numbers.take("size", 1))
             numbers.take("real", 6 if dimension else 3)
-            groups[dimension, tag] = [abs(group) for group in numbers.take("int", *numbers.take("size", 1))]
+            own = [abs(group) for group in numbers.take("int", *numbers.take("size", 1))]
+            # A cut between partitions is no part of the user's geometry.
+            groups[dimension, tag] = parent, (own or [0]) if parent_dimension == dimension else []
             if dimension:
                 numbers.take("int", *numbers.take("size", 1))
     return groups
@@ -227,14 +249,15 @@ def _nodes_4(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> Iterator[_Run]:
+def _elements_4(numbers: _Numbers, groups: _Entities) -> Iterator[_Run]:
     blocks, total, _, _ = numbers.take("size", 4)
     check_size(numbers.source, cells=total)
     for _ in range(blocks):
         dimension, entity, kind = numbers.take("int", 3)
         (count,) = numbers.take("size", 1)
         _, cells = numbers.records(count, ("size", 1), ("size", _nodes_in(numbers, kind)))
-        for group in (groups.get((dimension, entity)) or [0])[:16]:
+        entity, own = groups.get((dimension, entity), (entity, [0]))
+        for group in own[:16]:
             yield kind, cells, np.full(count, group), np.full(count, entity)
 
 

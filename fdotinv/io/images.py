@@ -9,26 +9,26 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, require
-from .array_files import find_array, is_array_file, read_arrays
+from .array_files import find_array, is_array_file, only_array, read_arrays
 from .atomic import replacing
+from .sorts import TIFF, expecting, sort_by_name
 from .text import check_file, library_errors, quoted
 
-TIFF_SUFFIXES = (".tif", ".tiff")
 MAX_VALUES = 500_000_000
 
 
 def read_images(path: Path, name: str) -> np.ndarray:
     """The file's images in the type that it stores. In a file of several arrays, those called ``name``."""
-    if path.suffix.lower() in TIFF_SUFFIXES:
+    if sort_by_name(path) is TIFF:
         images = _read_tiff(path)
     elif is_array_file(path):
         arrays = read_arrays(path)
-        found = next(iter(arrays.values())) if len(arrays) == 1 else find_array(arrays, name)
-        if found is None:
+        if (found := find_array(arrays, name)) is None and (found := only_array(arrays)) is None:
             raise InputError(f"{path}: there is no array '{name}', only {quoted(', '.join(arrays))}.")
         images = found
     else:
-        raise InputError(f"{path}: images must be in a TIFF stack, or in a .npy, .npz or .mat file.")
+        with expecting(path, "a TIFF stack or an array of images"):
+            raise InputError(f"{path}: images must be in a TIFF stack, or in a .npy, .npz or .mat file.")
     return checked_images(path, name, images)
 
 

@@ -14,6 +14,7 @@ from ..geometry.validation import checked_mesh, whole_numbers
 from . import gmsh, meshio_formats, nirfast, tetgen, toast
 from .array_files import find_array, is_array_file, read_arrays, real_array
 from .rows import Lines, sibling
+from .sorts import ARRAYS, MESH, expecting
 from .text import decode, quoted, read_bytes
 
 
@@ -34,12 +35,16 @@ def mesh_format(path: Path) -> str:
         return "tetgen" if suffix == ".ele" else "nirfast"
     if re.search(r"(?m)^[ \t]*MeshData 5\.0", start):
         return "toast"
-    return "gmsh" if gmsh.is_supported(start) else "meshio"
+    return "gmsh" if gmsh.version_of(start) else "meshio"
 
 
 def read_mesh_arrays(path: str | os.PathLike[str], *, units: str = "mm") -> MeshArrays:
     """A validated mesh in mm, from a file whose lengths are in ``units``."""
-    path = Path(path)
+    with expecting(Path(path), "a mesh", MESH, ARRAYS):
+        return _read(Path(path), units)
+
+
+def _read(path: Path, units: str) -> MeshArrays:
     kind = mesh_format(path)
     if kind in ("tetgen", "nirfast"):
         nodes = sibling(path, ".node") if path.suffix.lower() != ".node" else path
@@ -69,7 +74,7 @@ def _from_arrays(path: Path, units: str) -> MeshArrays:
     flat = points.shape[1] < 3 or np.all(points[:, 2] == points[:1, 2])
     # Labels take few values, which no column of vertex numbers does.
     few = len(np.unique(elements[:, -1])) <= len(elements) / 20
-    labelled = elements.shape[1] == 5 or (elements.shape[1] == 4 and few)
+    labelled = elements.shape[1] in (5, 7, 11) or (elements.shape[1] == 4 and few)
     if elements.shape[1] == 4 and flat and not few:
         labelled = len(np.unique(elements[:, -1])) <= max(2, len(np.unique(elements[:, 0])) // 2)
     cells = whole_numbers(path, elements[:, :-1] if labelled else elements, "the vertex numbers in 'elem'")
@@ -79,6 +84,9 @@ def _from_arrays(path: Path, units: str) -> MeshArrays:
         for name, array in arrays.items()
         if array.size == len(points) == max(array.shape, default=0) and array.dtype.kind in "iuf"
     }
+    by_cell = find_array(arrays, "elemprop", "seg")  # of MMC and Redbird
+    if by_cell is not None and by_cell.size == len(cells):
+        regions["cell_regions"] = by_cell
     if "region" in vectors:
         regions["vertex_regions"] = vectors.pop("region")
     elif nodes.shape[1] == 4 and not labelled and np.all(nodes[:, 3] == np.floor(nodes[:, 3])):

@@ -40,6 +40,9 @@ def read_mesh(path: Path, units: str) -> MeshArrays:
     with library_errors(path, "a mesh"):
         label = _label_name(mesh.cell_data)
         labels = mesh.cell_data[label] if label else [None] * len(mesh.cells)
+        names: dict[tuple[int, int], str] = {}
+        if not label and mesh.cell_sets:
+            labels, names = _labels_of_sets(mesh)
         blocks = [Block(b.type, b.dim, b.data, tags) for b, tags in zip(mesh.cells, labels, strict=True)]
         fields = {
             name: np.array(values, dtype=float).ravel()
@@ -47,11 +50,6 @@ def read_mesh(path: Path, units: str) -> MeshArrays:
             if np.size(values) == len(mesh.points) and ":" not in name
         }
         by_vertex = _label_name({name: [fields[name]] for name in fields if name.lower() in _LABEL_NAMES})
-        names = {
-            (int(value[1]), int(value[0])): name
-            for name, value in mesh.field_data.items()
-            if label == "gmsh:physical" and np.shape(value) == (2,)
-        }
         return mesh_from_blocks(
             path,
             mesh.points,
@@ -61,6 +59,18 @@ def read_mesh(path: Path, units: str) -> MeshArrays:
             vertex_regions=fields.pop(by_vertex) if by_vertex else None,
             point_data=fields,
         )
+
+
+def _labels_of_sets(mesh: Any) -> tuple[list[np.ndarray], dict[tuple[int, int], str]]:
+    """Abaqus has named sets of cells. They count from 1, and a cell in several takes the smallest."""
+    sets = list(mesh.cell_sets.items())
+    labels, names = [np.zeros(len(block.data), int) for block in mesh.cells], {}
+    for k in np.argsort([sum(map(np.size, parts)) for _, parts in sets], kind="stable")[::-1].tolist():
+        for block, own, members in zip(mesh.cells, labels, sets[k][1], strict=False):
+            own[np.asarray(members, dtype=int)] = k + 1
+            names[block.dim, k + 1] = sets[k][0]
+    kept = {(b.dim, label) for b, own in zip(mesh.cells, labels, strict=True) for label in np.unique(own)}
+    return labels, {key: names[key] for key in sorted(names) if key in kept}
 
 
 def _label_name(cell_data: dict[str, list[np.ndarray]]) -> str | None:
@@ -88,8 +98,7 @@ def _parsed(path: Path) -> Any:
         for kind in kinds
     ]
     if name.endswith(".msh"):
-        start = read_bytes(path, count=4096).lstrip()
-        formats = ["gmsh"] if b"$MeshFormat" in start else ["ansys"] if start.startswith(b"(") else []
+        formats = ["ansys"] if read_bytes(path, count=4096).lstrip().startswith(b"(") else []
     formats = [kind for kind in formats if kind in reader_map and kind != "wkt"]
     if not formats:
         raise InputError(

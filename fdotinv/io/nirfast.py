@@ -71,6 +71,10 @@ def read_mesh(path: Path, units: str) -> MeshArrays:
     return checked_mesh(points, cells - 1, source=cell_path, units=units, vertex_regions=labels)
 
 
+def read_boundary_flags(path: Path) -> np.ndarray:
+    return Lines.read(path).matrix("a boundary flag and coordinates")[:, 0] != 0
+
+
 def _by_node(lines: Lines, count: int, what: str, widths: tuple[int, ...]) -> np.ndarray:
     values = lines.matrix(what, widths)
     if len(values) != count:

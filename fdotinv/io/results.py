@@ -55,7 +55,8 @@ def read_result(folder: str | os.PathLike[str]) -> Result:
 
     folder = Path(folder)
     if not current(folder, SUMMARY).is_file():
-        cause = f"it has no {SUMMARY}" if folder.is_dir() else "there is no such folder"
+        absent = "it is a file" if folder.exists() else "there is no such folder"
+        cause = f"it has no {SUMMARY}" if folder.is_dir() else absent
         raise InputError(f"{folder}: not a result, because {cause}. Give the folder that a run saved into.")
     with _reading(folder, SUMMARY) as path:
         summary = read_summary(path)

@@ -12,6 +12,7 @@ import numpy as np
 _MISSING = {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "n.a.", "#n/a", "null", "none", "missing"}
 _MISSING |= {"#div/0!", "#num!", "#value!", "-1.#ind", "1.#qnan", "-nan(ind)"}
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
+_FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 _OTHER = {",": ".", ".": ","}
 _METRIC = {("", ""): 1e3, ("c", "centi"): 10.0, ("m", "milli"): 1.0, ("u", "micro"): 1e-3}
 
@@ -22,6 +23,15 @@ MM_PER_SPELLING = {
     **dict.fromkeys(("in", "inch", "inches"), 25.4),
 }
 """The units of length that a header may state, in lower case."""
+PREFIXES = {
+    "": 1.0,
+    "m": 1e-3,
+    "u": 1e-6,
+    "\N{MICRO SIGN}": 1e-6,
+    "\N{GREEK SMALL LETTER MU}": 1e-6,
+    "n": 1e-9,
+}
+"""Of volts, amperes and watts."""
 
 
 class NumberError(ValueError):
@@ -34,6 +44,7 @@ def parse_numbers(cells: Sequence[str], *, decimal_mark: str = "") -> np.ndarray
     """A column of numbers. ``1,234`` is read like its neighbours or, failing them, by ``decimal_mark``."""
     with contextlib.suppress(ValueError):
         return np.array(cells, dtype=float)
+    cells = [unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell for cell in cells]
     cleaned = [re.sub(r"(?<=\d)[ '\u2019\u2009](?=\d{3}(\D|$))", "", cell.strip(" \t\n'")) for cell in cells]
     evident = [_evident_mark(cell) for cell in cleaned]
     marks = set(evident) - {""} or {decimal_mark}

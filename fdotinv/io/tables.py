@@ -16,6 +16,7 @@ import numpy as np
 
 from ..errors import InputError, require, suggest
 from .array_files import check_archive
+from .sorts import TABLE, expecting, sort_by_name
 from .spelling import MM_PER_SPELLING, NumberError, parse_numbers
 from .text import library_errors, quoted, read_bytes, read_text
 
@@ -77,7 +78,7 @@ class Table:
         index = self.columns.index(column)
         written = " ".join([self._header[index], *self._units[index : index + 1]])
         found = re.search(r"[(\[_ ]([^()\[\]_ ]+)[)\] ]*$", written[:100])
-        return found[1].strip() if found else None
+        return (found[1].strip("- ") or None) if found else None
 
     def text(self, column: str) -> list[str]:
         cells = [cell.strip() for cell in self._cells(column)]
@@ -86,6 +87,8 @@ class Table:
     def numbers(self, column: str, *, finite: bool = False) -> np.ndarray:
         """A column's values. An empty cell or ``NA`` is NaN, or an error if they must be ``finite``."""
         cells = self._cells(column)
+        if (unit := self.unit(column) or "").lower() in ("%", "db", "dbm", "dbv"):
+            raise InputError(f"{self.path}: the column '{column}' is in {unit}. Convert it to plain values.")
         try:
             values = parse_numbers(cells, decimal_mark=self._mark)
             if finite and not np.isfinite(values).all():
@@ -115,7 +118,7 @@ class Table:
 
 
 def is_table_file(path: Path) -> bool:
-    return path.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx")
+    return sort_by_name(path) is TABLE or path.suffix.lower() in (".txt", ".dat")
 
 
 def read_table(
@@ -133,30 +136,41 @@ def read_table(
     path, aliases = Path(path), aliases or {}
     closest: list[str] = []
     bare = None
-    with library_errors(path, "a table"):
+    wanted = f"a table with the columns {quoted(', '.join(required))}"
+    with expecting(path, wanted, TABLE), library_errors(path, "a table"):
         for rows, mark in _interpretations(path):
             filled = (row for row in rows if "".join(row[1]).strip())
+            only_titles = headerless
             for position, (line, cells) in enumerate(itertools.islice(filled, _HEADER_WITHIN)):
                 names = _column_names(cells, aliases)
                 if set(required) <= set(names):
                     return Table(path, cells, rows, aliases, mark)
-                if position == 0 and headerless and not bare and _all_numbers(cells, len(required)):
-                    bare = [(line, cells), *rows], mark
+                if only_titles and not _is_title(names, required):
+                    only_titles = False
+                    if not bare and _all_numbers(cells, len(required)):
+                        bare = [(line, cells), *rows], mark
                 score = len(set(required) & set(names)), position == 0 and len(names)
                 if score > (len(set(required) & set(closest)), len(closest)):
                     closest = names
         if bare:
             return Table(path, list(required), bare[0], aliases, bare[1])
-    missing = [f"'{name}'" for name in required if name not in closest]
-    raise InputError(
-        f"{path}: there is no column {' or '.join(missing)} in {quoted(', '.join(closest))}. "
-        f"The table needs a header row that names {', '.join(required)}."
-    )
+        missing = [f"'{name}'" for name in required if name not in closest]
+        otherwise = f", or nothing but numbers, {len(required)} to a row" if headerless else ""
+        raise InputError(
+            f"{path}: there is no column {' or '.join(missing[:3])} in {quoted(', '.join(closest))}. "
+            f"The table needs a header row that names {', '.join(required)}{otherwise}."
+        )
+
+
+def _is_title(names: list[str], required: Sequence[str]) -> bool:
+    """Whether a row above bare numbers is neither one of them nor a header that may mean something else."""
+    return names[0][:1].isalpha() and sum(map(bool, names)) < len(required) and not {*names} & {*required}
 
 
 def _all_numbers(cells: list[str], count: int) -> bool:
     try:
-        return len(cells) == count and bool(np.isfinite(parse_numbers(cells, decimal_mark=",")).all())
+        numbers = parse_numbers(cells[:count], decimal_mark=",")
+        return not "".join(cells[count:]).strip() and np.count_nonzero(np.isfinite(numbers)) == count
     except NumberError:
         return False
 

@@ -37,7 +37,7 @@ def read_mesh(nodes: Lines, units: str) -> MeshArrays:
     elements = Lines.read(path, comment="#")
     count, corners = _counts(elements)[:2]
     check_size(path, cells=count)
-    if corners not in (3, 4):
+    if corners not in (3, 4, 6, 10):
         raise unsupported_cells(path, f"{corners:g} nodes a cell")
     end = 1 + int(corners)
     table = elements.take(1, count, "cells").matrix("a number and vertex numbers", range(end, 999))

@@ -96,5 +96,6 @@ def library_errors(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(
-            f"{path}: cannot be read as {kind} ({detail}). It may be damaged or cut short: save it again."
+            f"{path}: cannot be read as {kind} ({detail}). It may be damaged, cut short or of a rare form: "
+            "save it again."
         ) from None

@@ -13,14 +13,12 @@ from ..geometry.arrays import MeshArrays
 from ..geometry.validation import check_size, checked_mesh, unsupported_cells
 from .nirfast import Parameters
 from .rows import Lines
+from .sorts import FEM, expecting
 from .text import quoted
 
 _LIGHT_SPEED = 0.3  # mm/ps
-_CORNERS = {"o": 3, "a": 3, "1": 3, "c": 4, "3": 4}
+_CORNERS = {**dict.fromkeys("oa1fhij", 3), **dict.fromkeys("c3gk", 4)}  # which a cell lists first
 _OTHER_CELLS = {
-    "fh": "6-node triangle",
-    "ij": "10-node triangle",
-    "gk": "10-node tetrahedron",
     "d": "wedge",
     "e": "8-node voxel (hexahedron)",
     "n": "4-node pixel",
@@ -198,12 +196,13 @@ def _stream(lines: Lines) -> np.ndarray:
 
 def read_vector(path: Path) -> np.ndarray:
     """A ``.fem`` file: log amplitudes, or phases in radians that are negative for a delay, in link order."""
-    lines = Lines.read(path)
-    if not (lines.texts[0].startswith("[") and lines.texts[-1].endswith("]")):
-        raise InputError(f"{path}: TOAST's readings stand between [ and ]. The file is cut short or damaged.")
-    texts = [lines.texts[0][1:], *lines.texts[1:]]
-    texts[-1] = texts[-1][:-1]
-    return _stream(replace(lines, texts=texts))
+    with expecting(path, "a TOAST .fem file", FEM):
+        lines = Lines.read(path)
+        if not (lines.texts[0].startswith("[") and lines.texts[-1].endswith("]")):
+            raise InputError(f"{path}: TOAST's readings stand between [ and ]. Is the file cut short?")
+        texts = [lines.texts[0][1:], *lines.texts[1:]]
+        texts[-1] = texts[-1][:-1]
+        return _stream(replace(lines, texts=texts))
 
 
 def read_image(path: Path) -> np.ndarray:

@@ -170,7 +170,7 @@ def test_images_from_another_side_are_noticed(case):
         ({"data": 'emission = "m.tif"'}, "name the images in one way"),
         ({"data": 'file = "m.tif"'}, "must hold two stacks"),
         ({"data": 'file = "mesh.npz"'}, "images need the arrays"),
-        ({"data": 'ratio = "case.toml"'}, "must be in a TIFF stack"),
+        ({"data": 'ratio = "case.toml"'}, "a TIFF stack or an array of images is wanted"),
         ({"data": 'ratio = "m.tif"\ndark = 3'}, "not to a ratio"),
         ({"data": STACKS + "dark = 1e9"}, "no usable pixel.*1120 dark"),
         ({"data": STACKS + "times = [1, 2]"}, "list of 1 numbers"),

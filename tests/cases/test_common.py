@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from fdotinv import InputError
-from fdotinv.cases.common import describe_memory, describe_mesh, load_mesh, load_noise
+from fdotinv.cases.common import describe_memory, load_noise
 from fdotinv.cases.demo import install_demo
+from fdotinv.cases.mesh import describe_mesh, load_mesh
 from fdotinv.io.case import read_case
 from tests.samples import write
 

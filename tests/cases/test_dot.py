@@ -52,6 +52,23 @@ def test_every_format_gives_the_model_s_own_readings(tmp_path):
     assert dot.describe(case).items() >= {"readings": 64, "frequency_mhz": 200, "mua": 0.01}.items()
 
 
+def test_toast_s_two_files_swapped_and_linear_amplitudes_as_logarithms(tmp_path):
+    for name, values in (
+        ("fmod", [-4, -5, -6, -7]),
+        ("farg", [-0.1, -0.3, -0.4, -0.5]),
+        ("lin", [9e3] * 4),
+    ):
+        row = np.array([*values, *values[::-1]])
+        readings = np.ravel([np.roll(row, source) for source in range(8)])
+        (tmp_path / f"{name}.fem").write_text(f"[{' '.join(map(str, readings))}]")
+    for first, second, suspect in (("fmod", "farg", False), ("farg", "fmod", True)):
+        case = case_with(tmp_path, f'log_amplitude = "{first}.fem"\nphase = "{second}.fem"')
+        dot.describe(case)
+        assert any("Are they swapped" in warning for warning in case.warnings) == suspect
+    with pytest.raises(fi.InputError, match="too large for logarithms"):
+        dot.describe(case_with(tmp_path, 'log_amplitude = "lin.fem"\nphase = "farg.fem"'))
+
+
 @pytest.mark.parametrize(
     ("phase", "in_radians", "deviation", "value"),
     [

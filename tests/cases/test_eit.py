@@ -98,6 +98,12 @@ def test_any_rows_of_four_electrodes_and_a_reference_in_another_order(folder, ro
     np.testing.assert_allclose(reference.as_read_by(data.patterns), data.columns["voltage"][0], rtol=1e-9)
 
 
+def test_swapped_current_and_voltage_are_refused(folder):
+    (folder / "data.csv").write_text(f"{HEADER}1,2,3,4,0.05,0.001\n1,2,4,5,0.02,0.001\n")
+    with pytest.raises(fi.InputError, match="swapped"):
+        read_voltages(case_in(folder, ""), folder / "data.csv", NAMES)
+
+
 def test_a_series_keeps_its_times(folder):
     rows = [f"{f},{7.5 * f},{i + 1},{c + 1},{v}" for f in (2, 1) for (i, c), v in np.ndenumerate(TABLE)]
     (folder / "data.csv").write_text("\n".join(["frame,time,injection,channel,voltage", *rows]))

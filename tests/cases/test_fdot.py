@@ -6,7 +6,7 @@ from scipy.spatial import Delaunay
 from scipy.special import iv, ivp
 
 from fdotinv import InputError
-from fdotinv.cases import fdot
+from fdotinv.cases import fdot, write_demo
 from fdotinv.cases.truth import read_truth
 from fdotinv.geometry.layouts import rings
 from fdotinv.io.case import read_case
@@ -107,7 +107,7 @@ def test_both_forms_of_the_measured_2d_mouse_give_the_same_ratios(tmp_path, publ
 
 
 def test_the_demo_is_a_clean_case_whose_readings_come_from_another_mesh(tmp_path):
-    case = read_case(fdot.write_demo(tmp_path))
+    case = read_case(write_demo("fdot", tmp_path))
     case.check_keys(fdot.KEYS)
     problem = fdot.load(case)
     truth = read_truth(tmp_path / "truth.json", problem.model.domain.arrays, {"yield": 0})["yield"]

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from fdotinv import InputError, Result
-from fdotinv.cases.common import load_mesh
+from fdotinv.cases.mesh import load_mesh
 from fdotinv.cases.optical import load_optics
 from fdotinv.geometry.validation import checked_mesh
 from fdotinv.io.case import read_case

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fdotinv import InputError
-from fdotinv.cases.common import load_mesh
+from fdotinv.cases.mesh import load_mesh
 from fdotinv.cases.optodes import load_layout
 from fdotinv.io.case import read_case
 from tests.samples import NIRFAST, TABLES, TOAST, write

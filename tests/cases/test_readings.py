@@ -4,7 +4,7 @@ from scipy.io import savemat
 
 from fdotinv import InputError
 from fdotinv.cases.born import load_fluorescent
-from fdotinv.cases.common import load_mesh
+from fdotinv.cases.mesh import load_mesh
 from fdotinv.cases.optodes import load_layout
 from fdotinv.io.case import read_case
 from tests.samples import NIRFAST, OLD_NIRFAST, TABLES, write
@@ -83,14 +83,38 @@ def test_nirfast_s_forms_give_the_same_ratios(ratios_of, files):
         {"anything": GRID.T},
         {"Excitation": np.full(6, 2), "Emission": 2 * GRID.ravel()},
         {"source": [2, 2, 2, 1, 1, 1], "detector": [3, 2, 1] * 2, "ratio": GRID.ravel()[::-1]},
+        {"src": [2, 2, 2, 1, 1, 1], "det": [3, 2, 1] * 2, "ratio": GRID.ravel()[::-1]},
+        {"sources": ["S2", "S1"], "detectors": [1, 3, 2], "ratio": GRID[::-1, [0, 2, 1]]},
+        {"sources": np.ones((2, 3)), "detectors": np.ones((3, 3)), "ratio": GRID},
+        {"anything": GRID, "note": "mouse 3", "exposure": 0.5},
     ],
-    ids=range(4),
+    ids=range(8),
 )
 def test_arrays_by_pair_or_in_a_row(ratios_of, tmp_path, arrays):
     savemat(tmp_path / "r.mat", arrays, oned_as="column")
     np.savez(tmp_path / "r.npz", **arrays)
     for name in ("r.mat", "r.npz"):
         assert ratios_of(array_case(name))[0] == {pair: [value] for pair, value in np.ndenumerate(GRID)}
+
+
+def test_matlab_s_cells_of_names_and_its_flags_are_heeded(ratios_of, tmp_path):
+    names = {"source": np.array(["S2"] * 3 + ["S1"] * 3, object), "detector": [3, 2, 1] * 2}
+    savemat(tmp_path / "r.mat", {**names, "ratio": GRID.ravel(), "active": [1, 0, 0, 0, 0, 1]})
+    assert ratios_of(array_case("r.mat"))[0] == {(1, 2): [1], (0, 0): [6]}
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        ({"source": np.arange(6)}, "both arrays"),
+        ({"source": np.arange(6), "detector": np.arange(5)}, "6 sources and 5 detectors"),
+        ({"source": np.array([1, "S2"], object), "detector": np.arange(6)}, "'source' cannot be read"),
+    ],
+)
+def test_names_that_cannot_be_used_are_not_passed_over(ratios_of, tmp_path, names, message):
+    savemat(tmp_path / "r.mat", {**names, "ratio": GRID.ravel()})
+    with pytest.raises(InputError, match=message):
+        ratios_of(array_case("r.mat"))
 
 
 @pytest.mark.parametrize("arrange", [lambda s: s, lambda s: s.reshape(4, 6), lambda s: s.transpose(1, 2, 0)])
@@ -122,8 +146,10 @@ def test_an_array_of_another_shape_is_refused(ratios_of, tmp_path):
         (table("source,detector,emission\nS1,D1,1\n"), "'excitation' with 'emission', or 'ratio'"),
         (NIRFAST | {"d.paa": "source det active amplitude phase\n7 1 1 1 0\n"}, "need flamplitude"),
         (OLD_NIRFAST | {"d.paa": "flamplitude\n1\n2\n"}, "2 rows of readings for 3 links"),
+        (table("source,detector,ratio,std (%)\nS1,D1,1,5\n"), "'std' is in %"),
+        (table("source,detector,ratio [dB]\nS1,D1,3\n"), "'ratio' is in dB"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_the_cause_is_named(ratios_of, files, message):
     with pytest.raises(InputError, match=message):

@@ -26,6 +26,8 @@ def test_a_thin_cell_is_not_degenerate():
         ([*CUBE, *(CUBE + 30)], [*TETRAHEDRA, *(TETRAHEDRA + 8)], "2 disconnected parts"),
         (CUBE, [*TETRAHEDRA, TETRAHEDRA[2, ::-1]], "listed twice"),
         (CUBE, [range(8)], "unsupported cell type"),
+        (CUBE, [[0, 1, 2, 4, 5, 6]], "6 nodes a cell"),
+        (CUBE[:, :2], [range(6), range(2, 8)], "6 nodes a cell"),
         (SQUARE, [range(4)], "quadrilaterals"),
         (CUBE, TETRAHEDRA + 1, "cell 1 refers to a vertex"),
         (CUBE, TETRAHEDRA + 0.5, "whole numbers"),

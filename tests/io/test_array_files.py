@@ -42,3 +42,17 @@ def test_a_header_that_claims_too_much_is_refused(tmp_path):
         )
     with pytest.raises(InputError, match="cut short"):
         read_arrays(tmp_path / "a.npy")
+
+
+def test_matlab_7_3_s_text_and_sparse_matrices(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
+        for name in ("S1", "S10"):
+            file[f"#refs#/{name}"] = np.array([[ord(letter)] for letter in name], "u2")
+            file[f"#refs#/{name}"].attrs["MATLAB_class"] = np.bytes_("char")
+        file["source"] = np.array([[file["#refs#/S10"].ref, file["#refs#/S1"].ref]], h5py.ref_dtype)
+        file["source"].attrs["MATLAB_class"] = np.bytes_("cell")
+        file["m/data"], file["m/ir"], file["m/jc"] = [1.0, -1], np.uint64([2, 0]), np.uint64([0, 1, 2])
+        file["m"].attrs["MATLAB_sparse"] = 3
+    found = {name: array.tolist() for name, array in read_arrays(tmp_path / "a.mat").items()}
+    assert found == {"source": ["S10", "S1"], "m": [[0, -1], [0, 0], [1, 0]]}

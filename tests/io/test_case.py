@@ -41,9 +41,10 @@ def test_settings_hold_what_was_read_with_defaults(case_of):
         ("mesh = 3", "line 1: mesh: must be a table"),
         ("[data]\nnoise = 0,01", "line 2.*decimals with a point"),
         ("[data]\nnoise = 1\nNoise = 2", "given twice"),
+        ("[data]\nmodality = 'eit'", "line 2.*belongs at the top"),
         ("a = " + "[" * 5000, "nested too deeply"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_mistakes_name_the_line_and_the_remedy(case_of, text, message):
     with pytest.raises(InputError, match=message):
@@ -76,3 +77,11 @@ def test_a_wrong_path_suggests_the_nearest(case_of, tmp_path):
     (tmp_path / "mesh.msh").touch()
     with pytest.raises(InputError, match=r"line 2.*no such file.*Did you mean 'mesh.msh'"):
         case_of('[a]\nfile = "mesh.mhs"')["a"].path("file")
+    (tmp_path / "m.node").touch()
+    with pytest.raises(InputError, match=r"Did you mean 'm.node'"):
+        case_of('[a]\nfile = "m"')["a"].path("file")
+
+
+def test_microns_are_not_taken_for_a_misspelling_of_metres(case_of):
+    with pytest.raises(InputError, match="Choose from: m, mm"):
+        case_of("[a]\nunits = 'um'")["a"].choice("units", ("mm", "m"))

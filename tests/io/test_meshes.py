@@ -15,6 +15,8 @@ from tests.samples import (
     TOAST,
     TRIANGLES,
     gmsh_files,
+    numbered,
+    rows,
     write,
 )
 
@@ -88,6 +90,60 @@ def test_gmsh_s_own_files_agree_in_every_form(tmp_path):
         assert np.all(mesh.points[mesh.tagged_facets[mesh.facet_tags == 7], 0] == 0) and 7 in mesh.facet_tags
 
 
+def test_partitions_and_higher_orders_leave_gmsh_s_mesh_as_it_is(tmp_path):
+    gmsh = pytest.importorskip("gmsh")
+    original = gmsh_files(tmp_path)[0]["4.1-ascii"]
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        for name, change, count in (("a", "partition", 3), ("b", "setOrder", 2), ("c", "setOrder", 3)):
+            gmsh.clear()
+            gmsh.open(str(original))
+            getattr(gmsh.model.mesh, change)(count)
+            gmsh.write(str(tmp_path / f"{name}.msh"))
+    finally:
+        gmsh.finalize()
+    first = read_mesh_arrays(original)
+    for name in "abc":
+        mesh = read_mesh_arrays(tmp_path / f"{name}.msh")
+        assert (mesh.used.sum(), mesh.region_labels) == (len(first.points), [10, 20])
+        assert mesh.cell_volumes[mesh.cell_regions == 20].sum() == pytest.approx(1)
+        assert (mesh.tagged_facets.shape, set(mesh.facet_tags)) == (first.tagged_facets.shape, {7})
+
+
+@pytest.mark.parametrize(("points", "cells", "letter"), [(SQUARE, TRIANGLES, "f"), (CUBE, TETRAHEDRA, "g")])
+def test_second_order_cells_are_read_by_their_corners(tmp_path, points, cells, letter):
+    ends = np.sort(cells[:, np.transpose(np.triu_indices(cells.shape[1], 1))]).reshape(-1, 2)
+    edges, middles = np.unique(ends, axis=0, return_inverse=True)
+    nodes = np.vstack([points, points[edges].mean(axis=1)])
+    full = np.hstack([cells, len(points) + middles.reshape(len(cells), -1)])
+    kind = {6: "triangle6", 10: "tetra10"}[full.shape[1]]
+    meshio.write_points_cells(tmp_path / "a.vtu", np.pad(nodes, [(0, 0), (0, 1)])[:, :3], [(kind, full)])
+    savemat(tmp_path / "a.mat", {"node": nodes, "elem": np.column_stack([full + 1, np.ones(len(full))])})
+    listed = "".join(f"N[{rows([node]).strip()}]\n" for node in nodes)
+    files = {
+        "a.msh": f"MeshData 5.0\nNodeList {len(nodes)} 1\n{listed}ElementList {len(full)}\n"
+        + rows(full + 1, f"{letter} "),
+        "a.node": f"{len(nodes)} {nodes.shape[1]} 0 0\n{rows(numbered(nodes))}",
+        "a.ele": f"{len(full)} {full.shape[1]} 0\n{rows(numbered(full + 1))}",
+    }
+    write(tmp_path, files)
+    for name in ("a.vtu", "a.mat", "a.msh", "a.node"):
+        mesh = read_mesh_arrays(tmp_path / name)
+        np.testing.assert_array_equal(mesh.points, nodes)
+        np.testing.assert_array_equal(mesh.cells, cells)
+
+
+def test_regions_from_abaqus_sets_and_from_mmc(tmp_path):
+    sets = "*ELSET,ELSET=body\n1,2,3,4,5,6\n*ELSET,ELSET=liver\n4,5,6\n"
+    nodes, cells = (rows(numbered(part)).replace(" ", ", ") for part in (CUBE, TETRAHEDRA + 1))
+    mesh = read_mesh_arrays(write(tmp_path, {"a.inp": f"*NODE\n{nodes}*ELEMENT, TYPE=C3D4\n{cells}{sets}"}))
+    assert_is_cube(mesh)
+    assert mesh.region_names == {1: "body", 2: "liver"}
+    savemat(tmp_path / "a.mat", {"cfg": {"node": CUBE, "elem": TETRAHEDRA + 1, "elemprop": LABELS}})
+    assert_is_cube(read_mesh_arrays(tmp_path / "a.mat"))
+
+
 def test_gmsh_node_numbers_names_and_fields(tmp_path):
     mesh = read_mesh_arrays(write(tmp_path, GMSH_2))
     assert_is_cube(mesh, LABELS + 4)
@@ -127,14 +183,16 @@ def test_iso2mesh_arrays(tmp_path, first):
         ({"a.msh": GMSH_2["a.msh"].replace("1 2 2 5 1 11 12 14", "1 7 2 5 1 11 12 14 13 15")}, "pyramid"),
         ({"t.msh": TOAST["t.msh"].replace("NodeList 5", "NodeList 1000000000000")}, r"1e\+12 vertices"),
         ({"t.msh": TOAST["t.msh"][:110]}, "promises 4 cells"),
-        ({"t.msh": TOAST["t.msh"].replace("o 4 1 5", "f 1 2 3 4 5 1")}, "line 15.*6-node triangle"),
+        ({"t.msh": TOAST["t.msh"].replace("o 4 1 5", "n 1 2 3 4")}, "line 15.*4-node pixel"),
         (TETGEN | {"g.node": "1000000000000 3 0 0\n1 0 0 0\n"}, r"1e\+12 vertices"),
-        (TETGEN | {"g.ele": "6 10 0\n"}, "10 nodes a cell"),
+        (TETGEN | {"g.ele": "6 8 0\n"}, "8 nodes a cell"),
+        ({"a.msh": GMSH_2["a.msh"].replace("2.2 0 8", "4 0 8")}, "format 4,.*Convert it"),
+        ({"a.msh": "$NOD\n8\n"}, "format 1,"),
         ({"m.node": NIRFAST["m.node"]}, "needs m.elem"),
         ({"m.node": NIRFAST["m.node"], "m.elem": "1 2 5\n2 6 3\n"}, "m.elem, line 2.*between 1 and 5"),
         ({"m.node": "1 0 0 0\n\n1 0 x 0\n"}, "m.node, line 3: 'x' is not a number"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_the_cause_is_named(tmp_path, files, message):
     with pytest.raises(InputError, match=message):

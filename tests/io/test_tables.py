@@ -75,7 +75,21 @@ def test_units_aliases_and_bare_rows(table_of):
     assert [table.unit(column) for column in ("name", "x", "y")] == [None, "cm", "m"]
     assert table_of("name,x\n-,cm\nA,1\n").unit("x") == "cm"
     assert table_of("x\n0,5\n1,25\n", ["x"]).numbers("x").tolist() == [0.5, 1.25]
-    assert table_of("1,2\n3,4\n", ("x", "y"), headerless=True).numbers("y").tolist() == [2, 4]
+    assert table_of("name,x\n-,-\nA,\uff11\uff0e\uff15\n").unit("x") is None
+    assert table_of("name,x\nA,\uff11\uff0e\uff15\n").numbers("x").tolist() == [1.5]
+
+
+@pytest.mark.parametrize(
+    "text", ["1,2\n3,4\n", "1,2,\n3,4,\n", "sep=;\nRing one\n1;2\n3;4", "# ring\n1 2\n3 4"]
+)
+def test_bare_rows_may_have_a_title(table_of, text):
+    assert table_of(text, ("x", "y"), headerless=True).numbers("y").tolist() == [2, 4]
+
+
+@pytest.mark.parametrize("text", ["r,theta\n1,2\n", ",x\n0,2\n", "1\n3,4\n", "1,2,3\n"])
+def test_bare_rows_that_may_mean_something_else_are_refused(table_of, text):
+    with pytest.raises(InputError, match="2 to a row"):
+        table_of(text, ("x", "y"), headerless=True)
 
 
 def test_the_sheet_that_has_the_columns_is_read(tmp_path):
