@@ -5,18 +5,22 @@ import dataclasses
 import inspect
 import json
 import re
+import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import fdotinv as fi
 from fdotinv import cases, testing
-from fdotinv.cases import positions
+from fdotinv.cases import eit_patterns, mesh, positions
 from fdotinv.cli import parser
 from fdotinv.engine import options
+from fdotinv.io.case import Case, Section
+from fdotinv.physics import modulation
 from fdotinv.solvers.operators import Linearisation
-from tests import synthetic
+from tests import samples, synthetic
 
 LIST = Path(__file__).with_name("interface.txt")
 ROOT = Path(__file__).parents[1]
@@ -34,6 +38,22 @@ METHODS = {
     "Result": ["plot", "save"],
 }
 PROJECTION_METHODS = ["solution", "residual_norm", "prior_norm", "damping_for"]
+_OPTICAL = """
+[optics]
+mua = { default = 0.001 }
+musp = { file = "musp.csv" }
+%s
+[optodes]
+sources = { ring = 2, radius = 10 }
+detectors = { grid = [3], from = [-5, 0, 10], to = [5, 0, 10] }
+"""
+INLINE_TABLES = {
+    "fdot": _OPTICAL % 'excitation.mua = { file = "musp.csv", field = "musp" }\nemission.musp = 1',
+    "dot": _OPTICAL % "frequency = 0" + '[data]\nfile = "dot.csv"\nreference = { file = "dot.csv" }',
+    "eit": "[electrodes]\nring = 4\nz = 9\nwidth = 0\nstart_angle = 45\n"
+    "[patterns]\ncurrents = { skip = 1 }\nmeasurements = { skip = 0 }\namplitude = 1",
+}
+"""Cases that must always load. Between them they have each kind of inline table, and a ``default``."""
 
 
 def signature(name, function):
@@ -85,7 +105,36 @@ def command_line(command, name="fdotinv"):
                 yield from (f"{name} {flag} {choice}" for choice in action.choices or ())
 
 
+def inline_tables():
+    """The keys and choices that the loaders accept below the top tables, and the calls that say so."""
+    entries, callers = set(), set()
+
+    def noting(method, describe):
+        def noted(section, *arguments):
+            caller = sys._getframe(1)
+            callers.add((Path(caller.f_code.co_filename).name, caller.f_lineno))
+            table, *inner = (part for part in section._address if isinstance(part, str))
+            place = f"{section.case.modality} [{table}] {''.join(f'{part}.' for part in inner)}"
+            if section.keys():  # a table that is absent may not be this modality's
+                entries.update(place + entry for entry in describe(*arguments))
+            return method(section, *arguments)
+
+        return noted
+
+    allow = noting(Section.allow, list)
+    choice = noting(Section.choice, lambda key, words, *_: [f"{key} = {word}" for word in words])
+    with tempfile.TemporaryDirectory() as folder, mock.patch.multiple(Section, allow=allow, choice=choice):
+        path = samples.write(Path(folder), samples.TABLES | {"dot.csv": "source,detector,amplitude\n1,1,1"})
+        for name, text in INLINE_TABLES.items():
+            cases.modality(name).describe(Case(path, f'modality = "{name}"\n[mesh]\nfile = "a.msh"\n{text}'))
+    return entries, callers
+
+
 def case_file():
+    yield from inline_tables()[0]
+    yield from (f"[mesh] shape = {word}" for word in mesh._SHAPE_KEYS)
+    yield from (f"eit [patterns] pattern = {word}" for word in eit_patterns._NAMED)
+    yield from (f"dot [optics] unknowns = {word}" for word in modulation.FIELDS)
     for name in cases.MODALITIES:
         yield from (f"{name} [{t}] {key}" for t, keys in cases.modality(name).KEYS.items() for key in keys)
     yield from (f"[optodes] pattern: {key}" for key in (*positions.RING_KEYS, *positions.GRID_KEYS))
@@ -137,6 +186,16 @@ def test_nothing_public_is_removed_or_changed(present, listed):
 
 def test_everything_public_is_listed(present, listed):
     assert not sorted(present - listed), "If these are to stay for good: python -m tests.test_interface"
+
+
+def test_no_kind_of_inline_table_is_left_off_the_list():
+    calls = {
+        (path.name, number)
+        for path in ROOT.glob("fdotinv/cases/*.py")
+        for number, line in enumerate(path.read_text().splitlines(), 1)
+        if ".allow(" in line
+    }
+    assert calls and calls <= inline_tables()[1], "Add the table to a case in INLINE_TABLES."
 
 
 def test_a_new_option_adds_a_line_and_any_other_change_takes_one_away():
