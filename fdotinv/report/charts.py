@@ -58,8 +58,10 @@ def thinned(measured: np.ndarray, predicted: np.ndarray) -> np.ndarray:
 
 
 def _convergence(result: Result) -> Iterator[Chart]:
-    history = result.history or (result.frames[-1].history if result.frames else [])
-    if not history:
+    # Later frames start from the first one's prior, and take a step or two.
+    title = "Convergence of the first frame" if result.frames else "Convergence"
+    result = result.frames[0] if result.frames else result
+    if not (history := result.history):
         return
     steps = [record.get("step", index) for index, record in enumerate(history, 1)]
     series = [
@@ -70,7 +72,7 @@ def _convergence(result: Result) -> Iterator[Chart]:
         series.append(Series("noise level", [min(steps), max(steps)], [result.noise] * 2, "dashed", _GUIDE))
     iterations = sum(record.get("iterations") or 0 for record in history)
     caption = f"Outer steps: {len(history)}. Inner iterations in all: {iterations}."
-    yield chart("Convergence", ("outer step", "relative size"), series, log=(False, True), caption=caption)
+    yield chart(title, ("outer step", "relative size"), series, log=(False, True), caption=caption)
 
 
 def _readings(result: Result) -> Iterator[Chart]:
@@ -84,11 +86,12 @@ def _readings(result: Result) -> Iterator[Chart]:
             return
         kind = "" if kinds is None else kinds[remaining.argmax()]
         chosen = remaining if kinds is None else remaining & (np.asarray(kinds) == kind)
-        yield _scatter(str(kind).replace("_", " "), measured[chosen], predicted[chosen])
+        title = f"Fit of {kind}".replace("_", " ") if kind else "Measured against predicted"
+        yield _scatter(title + ", last frame" * bool(result.frames), measured[chosen], predicted[chosen])
         remaining = remaining & ~chosen
 
 
-def _scatter(kind: str, measured: np.ndarray, predicted: np.ndarray) -> Chart:
+def _scatter(title: str, measured: np.ndarray, predicted: np.ndarray) -> Chart:
     shown = thinned(measured, predicted)
     low, high = min(measured.min(), predicted.min()), max(measured.max(), predicted.max())
     log = bool(low > 0 and np.median(measured) < high / 30 and high < 1e10 * low)
@@ -99,7 +102,6 @@ def _scatter(kind: str, measured: np.ndarray, predicted: np.ndarray) -> Chart:
         Series("", [low, high], [low, high], "dashed", _GUIDE),
         Series("", measured[shown], predicted[shown], "cloud" if len(shown) > 300 else "dots", _PALETTE[0]),
     ]
-    title = f"Measured against predicted: {kind}" if kind else "Measured against predicted"
     return chart(title, ("measured", "predicted"), series, log=(log, log), caption=caption)
 
 

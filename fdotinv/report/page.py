@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterator, Mapping
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import jinja2
@@ -24,6 +24,11 @@ _TITLES = {
     "eit": "Electrical impedance tomography",
     "qpat": "Quantitative photoacoustic tomography",
     "dot": "Diffuse optical tomography",
+}
+_STOPS = {
+    "settled": "the image had all but ceased to change",
+    "max_steps": "it reached the limit on its steps",
+    "no_corner": "the L-curve has no corner",
 }
 _LONGEST_LIST = 64
 _MOST_REGIONS = 100
@@ -48,14 +53,13 @@ def render(result: Result, findings: Findings) -> str:
         places=max(3 - math.ceil(math.log10(mesh.diameter)), 1),
         facts=_facts(result),
         verdict=judge(result),
+        stop=_STOPS.get(result.stop_reason, result.stop_reason),
         fields=[(field, colour_bar(field)) for field in findings.fields],
         regions=findings.regions[:_MOST_REGIONS],
         regions_left_out=max(len(findings.regions) - _MOST_REGIONS, 0),
         fit_charts=fit_charts(result),
         time_charts=time_charts(result, findings),
-        recovered=list(_rows(plain(result.recovered))),
-        settings=list(_rows(plain(result.settings))),
-        timings=list(_rows(plain(result.timings))),
+        details=[(heading, rows) for heading, values in _details(result) if (rows := list(_rows(values)))],
         scene=drawn,
         # Without "<", no name from a user's file can end the script element that holds it.
         scene_json=json.dumps(drawn, separators=(",", ":")).replace("<", r"\u003c"),
@@ -85,6 +89,9 @@ def _facts(result: Result) -> list[str]:
         f"{len(mesh.points):,} vertices",
         f"{len(mesh.cells):,} {'triangles' if mesh.dimension == 2 else 'tetrahedra'}",
     ]
+    data = result.settings.get("data")
+    if isinstance(data, Mapping) and isinstance(data.get("file"), str):
+        facts.insert(0, PureWindowsPath(data["file"]).name)  # which splits at either slash
     if "measured" in result.readings:
         facts.append(f"{len(result.readings['measured']):,} readings")
     if result.frames:
@@ -92,11 +99,27 @@ def _facts(result: Result) -> list[str]:
     return facts
 
 
+def _details(result: Result) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    settings = plain(result.settings)
+    tables = {name: value for name, value in settings.items() if isinstance(value, Mapping) or _tables(value)}
+    yield "Also recovered", plain(result.recovered)
+    yield "Settings", {name: value for name, value in settings.items() if name not in tables}
+    yield from ((f"[{name}]", _tables(value) or value) for name, value in tables.items())
+    yield "Seconds", {name.replace("_", " "): round(value, 2) for name, value in result.timings.items()}
+
+
+def _tables(value: Any) -> dict[str, Any]:
+    """A list of tables, such as the illuminations, by their numbers. Empty for any other value."""
+    listed = isinstance(value, list) and all(isinstance(item, Mapping) for item in value)
+    return {str(k): item for k, item in enumerate(value[:_LONGEST_LIST], 1)} if listed else {}
+
+
 def _rows(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Those that were set."""
     for name, value in values.items():
-        if isinstance(value, Mapping):
-            yield from _rows(value, f"{prefix}{name}.")
-        else:
+        if isinstance(value, Mapping) or _tables(value):
+            yield from _rows(_tables(value) or value, f"{prefix}{name}.")
+        elif value not in (None, [None, None]):
             yield prefix + name, number(value, 4)
 
 

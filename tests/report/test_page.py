@@ -77,8 +77,18 @@ def test_names_stay_text_and_nothing_is_fetched():
 
 def test_the_page_states_the_findings():
     text = Outline(page(solid(converged=False, recovered={"contact": np.array([0.25, 1.5])}))).text
-    assert {"130.0, -40.0, 12.5", "0.06", "0.25, 1.5", "prior.type", "TotalVariation"} <= set(text)
+    assert {"130.0, -40.0, 12.5", "0.06", "0.25, 1.5", "[prior]", "TotalVariation"} <= set(text)
     assert any(part.startswith("Not converged") for part in text)
+
+
+def test_settings_go_by_table_and_leave_out_what_was_not_set():
+    settings = {
+        "data": {"file": "run\\day 2.csv", "dark": None},
+        "light": [{"name": "east", "to": [1.0, 0.0]}],
+    }
+    text = Outline(page(flat(settings=settings))).text
+    assert {"[data]", "[light]", "1.name", "east", "1, 0"} <= set(text) and "dark" not in text
+    assert any(part.startswith("day 2.csv · ") for part in text)
 
 
 @pytest.mark.parametrize("level", [0.0, -2.0, 1e-300, np.nan, np.inf])

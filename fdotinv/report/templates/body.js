@@ -5,7 +5,10 @@ const SHADES = 24;
 class Body {
   constructor(figure) {
     this.canvas = figure.querySelector("canvas");
-    this.azimuth = -1.05;
+    // The two strongest inclusions are seen side by side, so that neither hides the other.
+    const [first, second] = scene.fields[0].inclusions.map((one) => one.centre);
+    const apart = second && Math.atan((second[1] - first[1]) / (second[0] - first[0]));
+    this.azimuth = apart ? -apart - 0.35 : -1.05;
     this.elevation = 0.4;
     this.centre = low.map((value, axis) => (value + high[axis]) / 2);
     this.radius = 0;
