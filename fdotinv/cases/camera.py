@@ -177,6 +177,8 @@ def _usable(case: Case, pixels: Pixels, images: Images) -> Pixels:
         )
     if not np.any(images.signal[alive] > 0):
         raise table.error(None, "no pixel on the body has a positive emission, so there is nothing to image.")
+    if np.ndim(images.excitation) and np.mean((images.signal >= images.excitation)[alive]) > 0.9:
+        case.warn("The emission is as bright as the excitation, or more. Are they swapped, or on two scales?")
     on_body, dark = np.count_nonzero(pixels.kept), counts.get("dark", 0)
     if sum(counts.values()) > dark or dark > on_body / 2:
         case.warn(f"Of the {on_body} pixels on the body, some were dropped: {causes}.")

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..geometry.arrays import MM_PER_UNIT, MeshArrays
 from ..geometry.resampling import Resampled, resampled
 from ..geometry.voxels import Grid, rasterise
-from ..io.array_files import find_array, is_array_file, read_arrays, real_array
+from ..io.array_files import find_array, is_array_file, only_array, read_arrays, real_array
 from ..io.case import Section
 from ..io.meshes import read_mesh_arrays
 from ..io.nifti import read_nifti
@@ -119,6 +119,8 @@ def _from_arrays(table: Section, path: Path, arrays: MeshArrays, names: list[str
     held, mm = read_arrays(path), MM_PER_UNIT[arrays.units]
     points = find_array(held, "points", "node", "nodes")
     held = {name: array for name, array in held.items() if array is not points}
+    if (only := only_array(held)) is not None:
+        held = {name: array for name, array in held.items() if array is only}
     values = _named(path, held, names[:1] if len(held) == 1 else names)
     axes = arrays.dimension if "voxel" in table or "origin" in table else 1
     if len(held) == 1 and len(names) > 1:

@@ -71,6 +71,8 @@ def _read_tiff(path: Path) -> np.ndarray:
                     f"{path}: these are colour or inverted images. Save the camera's counts as grey ones; "
                     "with tifffile, pass photometric='minisblack'."
                 )
+            if first.compression not in tifffile.TIFF.DECOMPRESSORS:
+                require("imagecodecs", f"{path}: reading a TIFF file that is compressed in this way")
             if sum(math.prod(part.shape) for part in parts) > MAX_VALUES:
                 raise InputError(f"{path}: it holds over {MAX_VALUES:,} pixels. Crop or bin the images.")
             if len({(part.shape, part.dtype) for part in parts}) > 1:

@@ -80,6 +80,12 @@ def test_check_counts_pixels_and_readings(case, capsys):
     assert not facts["warnings"]
 
 
+def test_swapped_stacks_are_warned_of(case, images):
+    swapped = case(x=images["emission"], m=images["excitation"])
+    camera.describe(swapped)
+    assert "Are they swapped" in swapped.warnings[0]
+
+
 def test_every_way_to_give_the_images_and_the_views_means_the_same(case, images, tmp_path):
     first = case()
     expected = camera.load(first)

@@ -60,6 +60,7 @@ FILES = {
     "points.mat": (lambda path: savemat(path, {"node": FINER.points, "H": energy(FINER.points)}), ""),
     "voxels.npy": (lambda path: np.save(path, voxels()), GRID),
     "voxels.mat": (lambda path: savemat(path, named(voxels())), GRID),
+    "noted.mat": (lambda path: savemat(path, {"H": voxels(), "note": "day 2", "nm": 750}), GRID),
     "voxels.nii.gz": (lambda path: nifti(path, voxels()), ""),
 }
 

@@ -22,6 +22,14 @@ def test_stacks_of_every_flavour(tmp_path, options):
     assert np.array_equal(read_images(tmp_path / "a.tif", "emission"), STACK)
 
 
+def test_a_compression_that_needs_a_codec_names_it(tmp_path):
+    pytest.importorskip("PIL.Image").fromarray(STACK[0]).save(tmp_path / "a.tif", compression="tiff_lzw")
+    try:
+        assert np.array_equal(read_images(tmp_path / "a.tif", "emission"), STACK[0])
+    except InputError as error:
+        assert str(error).endswith("pip install imagecodecs")
+
+
 def test_three_images_are_not_written_as_colours(tmp_path):
     write_tiff(tmp_path / "a.TIFF", STACK / 7)
     assert np.array_equal(read_images(tmp_path / "a.TIFF", "emission"), STACK / 7)
