@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import gc
 import itertools
-import os
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -13,18 +11,14 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the threads are counted out)
 import threadpoolctl
 
-from . import threads
+from . import startup, threads
 from .errors import InputError
 
 
 def _import_firedrake() -> Any:
-    os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
-    unset = [name for name in threads.VARIABLES if name not in os.environ]
-    os.environ.update(dict.fromkeys(unset, "1"))  # Firedrake warns otherwise
-    collecting = gc.isenabled()
-    gc.disable()  # the import makes many objects and no garbage, and scanning them is a sixth of its time
     try:
-        import firedrake
+        with startup.importing():
+            import firedrake
     except ModuleNotFoundError as error:
         if error.name not in ("firedrake", "petsc4py", "mpi4py"):
             raise
@@ -32,11 +26,6 @@ def _import_firedrake() -> Any:
             f"This needs Firedrake, which {sys.executable} does not have. Build an environment with "
             "'make env PREFIX=DIR' in fdotinv's checkout, or see https://www.firedrakeproject.org/install.html."
         ) from None
-    finally:
-        if collecting:
-            gc.enable()
-        for name in unset:
-            del os.environ[name]
     return firedrake
 
 

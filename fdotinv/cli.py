@@ -76,9 +76,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     failures = comm.Dup() if comm is not None and comm.size > 1 else None
     try:
         arguments = vars(parser().parse_args(argv))
+        from . import commands, startup
+
         if argv is None:
             del sys.argv[1:]  # PETSc would read them as its own options
-        from . import commands
+            startup.skip_optional_imports()
 
         getattr(commands, arguments.pop("command"))(**arguments)
     except InputError as error:

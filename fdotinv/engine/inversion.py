@@ -28,7 +28,7 @@ _SMALL = 5000  # vertices
 
 def regulariser_for(model: Model, options: Options) -> MeshRegulariser:
     # A V-cycle depends on the partition, and on a small mesh it saves nothing.
-    small = model.cheap_products and len(model.domain.arrays.points) < _SMALL and not options.petsc_options
+    small = len(model.domain.arrays.points) < _SMALL and not options.petsc_options
     return MeshRegulariser(
         model.domain,
         options.prior,

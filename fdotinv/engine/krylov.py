@@ -51,20 +51,22 @@ def hybrid_steps(inversion: Inversion) -> Iterator[Step]:
 
 
 def _linear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:
-    model, data, unknown = inversion.model, inversion.data, inversion.target is None
+    unknown = inversion.target is None
     if inversion.noise is None or inversion.noise.model_error is None:
-        # A uniform image is the same on every mesh, so only the rest of the signal bears the mesh's error.
-        space, uniform = model.data_space, inversion.operator.matvec(np.ones_like(inversion.start))
-        features = space.dot(data, data) - space.dot(uniform, data) ** 2 / (
-            space.dot(uniform, uniform) or 1.0
-        )
-        inner.least_energy = (model.domain.arrays.spacing / model.domain.arrays.diameter) ** 2 * max(
-            features, 0.0
-        )
+        inner.least_energy = _squared_mesh_error(inversion)
     for step in inversion.outer_steps(inner, accelerated=True):
         if unknown:
             inversion.adopt_noise(step.details["noise"])
         yield replace(step, l_curve=inner.l_curve) if unknown else step
+
+
+def _squared_mesh_error(inversion: Inversion) -> float:
+    """Its order. Every mesh holds a uniform image exactly, so that part of the signal counts for less."""
+    model, data = inversion.model, inversion.data
+    dot, uniform = model.data_space.dot, inversion.operator.matvec(np.ones_like(inversion.start))
+    explained = dot(uniform, data) ** 2 / (dot(uniform, uniform) or 1.0)
+    signal = max(dot(data, data) - (1 - model.uniform_error) * explained, 0.0)
+    return (model.domain.arrays.spacing / model.domain.arrays.diameter) ** 2 * signal
 
 
 def _nonlinear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:

@@ -29,13 +29,14 @@ class Domain:
     Attributes:
         arrays: The whole mesh in the file's order, on every rank.
         file_index: For each local vertex, its row in ``arrays.points``.
+        file_index_with_halo: The same, followed by the rows of the neighbours that other ranks own.
     """
 
     def __init__(self, mesh: Any, arrays: MeshArrays, file_index: np.ndarray) -> None:
         self.mesh, self.arrays, self.comm = mesh, arrays, mesh.comm
         self.space = fd.FunctionSpace(mesh, "CG", 1)
         self.size = self.space.dof_dset.size
-        self._file_index_with_halo = file_index
+        self.file_index_with_halo = file_index
         self.file_index = file_index[: self.size]
         self.vectors = Space(self.comm)
         mesh._fdotinv_domain = self
@@ -73,7 +74,7 @@ class Domain:
         if not known.vectors.total(int(np.any(owned != known.points))):
             return known
         moved = np.column_stack([known.gather(axis) for axis in owned.T])
-        return cls(mesh, replace(known.arrays, points=moved), known._file_index_with_halo)
+        return cls(mesh, replace(known.arrays, points=moved), known.file_index_with_halo)
 
     @property
     def points(self) -> np.ndarray:
@@ -92,7 +93,7 @@ class Domain:
     @cached_property
     def cell_vertices(self) -> np.ndarray:
         """For each of this rank's cells in ``cell_space``, halo included, its vertices in the file."""
-        vertices = self._file_index_with_halo[self.space.cell_node_map().values_with_halo]
+        vertices = self.file_index_with_halo[self.space.cell_node_map().values_with_halo]
         return vertices[np.argsort(self.cell_space.cell_node_map().values_with_halo.ravel())]
 
     def scatter(self, values: np.ndarray) -> np.ndarray:

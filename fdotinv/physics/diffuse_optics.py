@@ -145,8 +145,12 @@ class DiffuseOptics(PairModel):
             carried(value, self.domain, domain)
             for value in (tissue.mua, tissue.musp, given["refractive_index"])
         )
-        changes = {"optics": Tissue(mua=mua, musp=musp), "refractive_index": index, **changes}
-        other = DiffuseOptics(domain, **(given | {"mesh_correction": False} | changes))
+        changes = {
+            "optics": Tissue(mua=mua, musp=musp),
+            "refractive_index": index,
+            "mesh_correction": False,
+        } | changes
+        other = DiffuseOptics(domain, **(given | changes))
         if "gain" not in changes:  # the readings still hold these gains, and this mesh's error
             other.offsets = self.offsets
         return other

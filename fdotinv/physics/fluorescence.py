@@ -25,6 +25,7 @@ from .tissue import Tissue
 
 _SINGLE_RANGE = 1e24  # of the excitation readings, that single precision can span
 _PRODUCTS_IN_A_RUN = 500
+_SENSITIVITY_PROBES = 24
 
 
 class Fluorescence(Model):
@@ -58,6 +59,7 @@ class Fluorescence(Model):
     quantities = (Quantity("yield", "1/mm", nonnegative=True),)
     defaults = MappingProxyType({"prior": {"exponent": 0.8}})
     weight_floor = 0.5  # the weakest readings are mostly the error of the mesh
+    uniform_error = 0.1  # the light beside each optode is poorly resolved, whatever the image
 
     def __init__(
         self,
@@ -166,14 +168,19 @@ class Fluorescence(Model):
         return Linearisation(self.operator.matvec(parameters), self.operator)
 
     def prior_costs(self) -> np.ndarray:
-        """Dearer in the most sensitive tenth of the body, where a spike would absorb an optode's error."""
+        """Dearer in the more sensitive half of the body, where a spike would absorb an optode's error."""
         domain = self.domain
         uniform = self.operator.matvec(np.ones(domain.size))
         relative = np.divide(1, uniform, out=np.zeros(self.count), where=uniform > 0)
-        sensitivity = domain.gather(self.operator.rmatvec(relative) / domain.mass)
-        high = np.quantile(sensitivity[domain.arrays.used], 0.9)
+        # Random signs give the norms of the columns. They follow the pairs, in whatever order those come.
+        place = np.argsort(np.lexsort(self.probe.pairs.T)) if isinstance(self.probe, Probe) else slice(None)
+        random, squares = np.random.default_rng(0), np.zeros(domain.size)
+        for _ in range(_SENSITIVITY_PROBES):
+            squares += self.operator.rmatvec(relative * random.choice([-1, 1], self.count)[place]) ** 2
+        sensitivity = domain.gather(np.sqrt(squares) / domain.mass)
+        usual = np.median(sensitivity[domain.arrays.used])
         cells = domain.cell_vertices[: domain.cell_space.dof_dset.size]
-        return np.maximum(1, sensitivity[cells].mean(axis=1) / (high if high > 0 else np.inf))
+        return np.maximum(1, sensitivity[cells].mean(axis=1) / (usual or np.inf))
 
     def on(self, domain: Domain) -> Fluorescence:
         from ..geometry.carrying import carried

@@ -44,6 +44,7 @@ class Model:
     data_space: Space = WHOLE
     fixed: np.ndarray | None = None  # a mask of the parameters that keep the values of ``guess``
     weight_floor: float = 0.0  # in the weights, no reading counts as surer than this times the typical one
+    uniform_error: float = 0.0  # the mesh's squared error for a uniform image, over that for any other
     usable: np.ndarray | None = None  # a mask of the readings that the model can predict
     why_unusable = "the model cannot predict them on this mesh, which is too coarse"
     cheap_products: bool = False  # whether a product with the Jacobian costs about as little as a V-cycle
@@ -73,7 +74,7 @@ class Model:
         raise InputError(f"{type(self).__name__} cannot be built on another mesh, so 'levels' must be 1.")
 
     def jacobian_columns(self, parameters: np.ndarray) -> Map | None:
-        """For coordinate descent, where they are cheap: from parameters' indices to their columns, as rows."""
+        """For coordinate descent, where they are cheap: from indices to those columns, as rows."""
         return None
 
     def prior_costs(self) -> np.ndarray | float:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend import fd
+from ..geometry.edges import Edges
 from ..solvers.operators import Map, Operator
-from .edge_products import EdgeProducts, Edges
+from .edge_products import EdgeProducts
 from .harmonic import HarmonicSolver
 from .probe import Probe
 

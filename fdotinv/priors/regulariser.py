@@ -11,6 +11,7 @@ from scipy import sparse
 from ..errors import InputError
 from ..geometry.domain import Domain
 from ..solvers.operators import Map, Operator
+from .form import StiffnessForm
 from .penalties import Prior, TotalVariation
 from .stiffness import Stiffness
 
@@ -42,10 +43,11 @@ class MeshRegulariser:
     ) -> None:
         self.domain, self.prior, self._weights, self._fixed = domain, prior, weights, fixed
         self._chosen = prior
+        self._form = form = StiffnessForm(domain)
         self._blocks = [
-            Stiffness(domain, exact=exact, light=light, petsc_options=petsc_options or {}) for _ in weights
+            Stiffness(form, exact=exact, light=light, petsc_options=petsc_options or {}) for _ in weights
         ]
-        self._volumes = self._blocks[0].volumes
+        self._volumes = form.volumes
         self._costs = costs * np.where(_on_borders(domain), _BORDER_COST, 1.0) if prior.anatomy else costs
         self._thresholds = [1.0] * len(weights)
         self._measured: tuple[np.ndarray | None, list[np.ndarray]] = (None, [])
@@ -126,7 +128,7 @@ class MeshRegulariser:
 
     def _gradient_sizes(self, f: np.ndarray) -> list[np.ndarray]:
         if self._measured[0] is not f:  # each iterate is asked for twice: its penalty, then its matrix
-            self._measured = (f, [self._blocks[0].gradient_sizes(part) for part in self._split(f)])
+            self._measured = (f, [self._form.gradient_sizes(part) for part in self._split(f)])
         return self._measured[1]
 
     def _threshold(self, t: np.ndarray) -> float:

@@ -1,18 +1,17 @@
-"""The stiffness matrix ``M = (c grad u, grad v)`` of one field, for a diffusivity ``c`` on each cell."""
+"""The stiffness matrix ``M`` of one field, and its inverse by a V-cycle or a factor."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..backend import PETSc, applied, cholesky_options, configured_solver, fd
+from ..backend import PETSc, applied, cholesky_options, configured_solver
 from ..errors import InputError
-from ..geometry.domain import Domain, lumped
 from ..solvers.operators import Map, Operator
+from .form import StiffnessForm
 
 # The diffusivity jumps by orders of magnitude, and GAMG's own smoother is too weak for that.
 MULTIGRID = {
@@ -29,45 +28,34 @@ LIGHT_MULTIGRID = MULTIGRID | {
     "pc_gamg_threshold": 0.05,
     "pc_gamg_aggressive_coarsening": 0,
     "mg_levels_ksp_max_it": 1,
+    # Each level of plain aggregates loses more of the smooth modes, of which a background is made.
+    "pc_gamg_coarse_eq_limit": 3000,
+    "mg_coarse_sub_pc_type": "cholesky",
+    "mg_coarse_sub_pc_factor_mat_ordering_type": "nd",
 }
-_SHIFT = 0.1  # times the weighted mass over the squared diameter: constants must cost something
 _HOLD = 10.0  # times the diagonal
 
 
 class Stiffness:
-    def __init__(self, domain: Domain, *, exact: bool, light: bool, petsc_options: Mapping[str, Any]) -> None:
-        self.domain = domain
-        self._preset = cholesky_options(domain.comm) if exact else LIGHT_MULTIGRID if light else MULTIGRID
+    def __init__(
+        self, form: StiffnessForm, *, exact: bool, light: bool, petsc_options: Mapping[str, Any]
+    ) -> None:
+        self.domain, self._form = form.domain, form
+        self._preset = (
+            cholesky_options(form.domain.comm) if exact else LIGHT_MULTIGRID if light else MULTIGRID
+        )
         self._users_options = petsc_options
-        self._image, self._diffusivity = fd.Function(domain.space), fd.Function(domain.cell_space)
-        u, v, c = fd.TrialFunction(domain.space), fd.TestFunction(domain.space), self._diffusivity
-        shift = fd.Constant(_SHIFT / domain.arrays.diameter**2)
-        self._mass_form = shift * c * v * lumped(fd.dx)
-        self._form = c * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx(degree=0)
-        self._assembled = fd.assemble(self._form, mat_type="aij")
-        self._matrix = self._assembled.petscmat
+        self._matrix = form.new_matrix()
         self._source, self._target = self._matrix.createVecs()
         self._solver: Any = None
         self._shifted: Any = None
         self._shifted_solver: Any = None
-        cell = fd.TestFunction(domain.cell_space)
-        self.volumes = fd.assemble(cell * fd.dx(degree=0)).dat.data_ro.copy()
-        gradient = fd.grad(self._image)
-        self._squares = fd.inner(gradient, gradient) * cell * fd.dx(degree=0)
-
-    def gradient_sizes(self, f: np.ndarray) -> np.ndarray:
-        """``|grad f|`` on each of this rank's cells."""
-        self._image.dat.data_wo[:] = f
-        return np.sqrt(fd.assemble(self._squares).dat.data_ro / self.volumes)
 
     def update(self, diffusivity: np.ndarray, held: np.ndarray | None) -> None:
-        self._scale = self.domain.vectors.maximum(diffusivity)
-        self._diffusivity.dat.data_wo[:] = diffusivity / self._scale
-        fd.assemble(self._form, tensor=self._assembled)
-        self._diagonal = fd.assemble(self._mass_form).dat.data_ro.copy()
-        if held is not None:
-            self._diagonal += _HOLD * held * self._matrix.getDiagonal(self._source).array_r
-        _add_diagonal(self._matrix, self._diagonal)
+        self._diffusivity, self._scale = diffusivity, self.domain.vectors.maximum(diffusivity)
+        self._form.fill(self._matrix, diffusivity / self._scale)
+        springs = _HOLD * (0.0 if held is None else held) * self._matrix.getDiagonal(self._source).array_r
+        _add_diagonal(self._matrix, springs)
         self._solver = _kept_if_a_factor(self._solver)
 
     def multiply(self, f: np.ndarray) -> np.ndarray:
@@ -101,10 +89,10 @@ class Stiffness:
 
     def factor(self) -> Operator:
         """``L``: the weighted gradient on each cell, and then the root of the added diagonal."""
-        gradient, (image, cells) = self._gradient, self._gradient.createVecs()
-        weights = np.sqrt(self._scale * self._diffusivity.dat.data_ro / self.volumes)
+        gradient = self._form.gradient
+        (image, cells), weights = gradient.createVecs(), np.sqrt(self._diffusivity / self._form.volumes)
         weights = np.repeat(weights, self.domain.arrays.dimension)
-        root, rows = np.sqrt(self._scale * self._diagonal), len(weights)
+        root, rows = np.sqrt(self.multiply(np.ones(self.domain.size)).clip(0)), len(weights)
         return Operator(
             (rows + len(root), len(root)),
             lambda f: np.concatenate([weights * applied(gradient.mult, image, cells, f), root * f]),
@@ -121,12 +109,6 @@ class Stiffness:
                 raise
             cause = str(error).splitlines()[-1].partition("] ")[2]
             raise InputError(f"petsc_options: PETSc refused {dict(self._users_options)}: {cause}") from None
-
-    @cached_property
-    def _gradient(self) -> Any:
-        w = fd.TestFunction(fd.VectorFunctionSpace(self.domain.mesh, "DG", 0))
-        form = fd.inner(fd.grad(fd.TrialFunction(self.domain.space)), w) * fd.dx(degree=0)
-        return fd.assemble(form, mat_type="aij").petscmat
 
 
 def _kept_if_a_factor(solver: Any) -> Any:

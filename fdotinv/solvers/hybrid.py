@@ -23,7 +23,7 @@ _UNRESOLVED = 0.1  # of the mesh's error: a closer fit is never asked for, howev
 # By the count of readings, the degrees of freedom for each Ritz value: more than 1, because the prior was
 # itself fitted to the data, and most where the readings are so few that cross-validation is erratic.
 _FREEDOM = ((64, 128), (3.5, 2.5))
-_FEWEST, _FIRST_CAP, _LAST_CAP = 10, 20, 400
+_FEWEST, _FIRST_CAP, _LAST_CAP = 10, 16, 400
 
 
 def noise_seen(projection: Projection, count: int) -> float:

@@ -11,8 +11,8 @@ from .inner import InnerResult, InnerSolver, PriorMatrix, Regulariser, Step
 from .operators import Operator
 from .penalised import conjugate_gradients
 
-_FREE_STEPS = 3  # in which nothing is held at the lower bound: the first images ring, far from the inclusions
-_CONVEX_STEPS = 4  # before a prior that is not convex takes over
+_FREE_STEPS = 2  # in which nothing is held at the lower bound: the first images ring, far from the inclusions
+_CONVEX_STEPS = 3  # before a prior that is not convex takes over
 _SHARPENING_STEPS = 5  # the fewest after that, since the image changes slowly at first
 WARM = _CONVEX_STEPS + _SHARPENING_STEPS
 _MOMENTUM, _LIVELY_STEPS = 0.5, 14
