@@ -87,19 +87,17 @@ def main() -> None:
     energy *= 1 + NOISE * np.random.default_rng(0).standard_normal(energy.shape)
 
     model = fi.Photoacoustic(mesh, illuminations=LIGHTS)
-    runs, images, result = [], {}, None
-    # Perona-Malik is the slides' prior. It is not convex, so it goes on from the default's image.
-    for method, prior in (("default", None), ("then Perona-Malik", fi.PeronaMalik())):
-        began, earlier = time.process_time(), len(result.history) if result else 0
-        steps = 1 if bench.quick else None
-        result = fi.reconstruct(model, energy, noise=NOISE, prior=prior, start=result, max_steps=steps)
+    runs, images = [], {}
+    for method, prior in (("default", None), ("Perona-Malik", fi.PeronaMalik())):  # the slides' prior
+        began = time.process_time()
+        result = fi.reconstruct(model, energy, noise=NOISE, prior=prior, max_steps=1 if bench.quick else None)
         images[method] = result.values
         runs.append(
             {
                 "method": method,
                 "data vertices": len(fine.points),
                 "vertices": len(mesh.points),
-                "iterations": [step["iterations"] for step in result.history[earlier:]],
+                "iterations": [step["iterations"] for step in result.history],
                 "misfit": result.misfit,
                 "converged": result.converged,
                 "CPU seconds": time.process_time() - began,

@@ -112,8 +112,8 @@ class Speed:
         image = stored.parameters(fi.load_result(self.first_result).values)
         inverse = regulariser_for(stored, Options.of({}, stored.defaults))(image).solve
 
-        def least(work: Any, count: int = 3 if self.bench.quick else 20) -> float:
-            return min(timeit.repeat(work, number=1, repeat=count))
+        def usual(work: Any, count: int = 3 if self.bench.quick else 30) -> float:
+            return float(np.median(timeit.repeat(work, number=1, repeat=count)))
 
         def an_iteration(model: fi.Fluorescence, count: int) -> float:
             stamps: list[float] = []
@@ -124,15 +124,15 @@ class Speed:
         sources, detectors = len(probe.sources), len(probe.detectors)
         shapes = (image.size, sources), (image.size, detectors), (sources, detectors), (image.size, detectors)
         left, right, table, out = (np.random.default_rng(0).random(shape, np.float32) for shape in shapes)
-        bare = least(lambda: (left.T @ right, np.matmul(left, table, out=out)))
+        bare = usual(lambda: (left.T @ right, np.matmul(left, table, out=out)))
         with serial_blas():  # as in a reconstruction, which shares the products among its own threads
             ours = an_iteration(stored, 5 if self.bench.quick else 30)
         seconds = {
             "two bare matrix products, single precision": bare,
-            "the model's A and its transpose": least(
+            "the model's A and its transpose": usual(
                 lambda: stored.operator.rmatvec(stored.operator.matvec(image))
             ),
-            "one V-cycle": least(lambda: inverse(image)),
+            "one V-cycle": usual(lambda: inverse(image)),
             "MLSQR iteration, stored fields": ours,
             f"MLSQR iteration, {2 * sources} solves in blocks": an_iteration(by_solves, self.repeats),
         }
@@ -149,7 +149,9 @@ class Speed:
             }
             for name, value in seconds.items()
         ]
-        self.bench.table("speed-iteration", rows, title="One iteration; all solves use one Cholesky factor")
+        self.bench.table(
+            "speed-iteration", rows, title="One iteration, as medians; all solves use one Cholesky factor"
+        )
 
     def ranks(self) -> None:
         if not shutil.which("mpirun"):

@@ -93,6 +93,7 @@ def test_each_part_combines_into_a_fair_image(options):
 
 def test_an_indefinite_v_cycle_is_replaced_by_a_factor(monkeypatch):
     monkeypatch.setattr(model(), "cheap_products", False)
+    monkeypatch.setattr("fdotinv.engine.inversion._SMALL", 0)
     monkeypatch.setitem(stiffness.MULTIGRID, "mg_levels_ksp_chebyshev_esteig", "0,0.01,0,0.2")
     monkeypatch.setitem(stiffness.MULTIGRID, "mg_levels_ksp_max_it", 1)
     result = solve(noise=0.01)

@@ -155,7 +155,14 @@ class Inversion:
         }
         if not self.model.linear:
             return gauss_newton(
-                self.weighted, self.data, prior, inner, nuisance=self.nuisance, beta=beta, **common
+                self.weighted,
+                self.data,
+                prior,
+                inner,
+                nuisance=self.nuisance,
+                beta=beta,
+                corrects=options.method in ("mlsqr", "mlsmr"),
+                **common,
             )
         convex = None if options.prior.convex else prior.convex
         return lagged_diffusivity(

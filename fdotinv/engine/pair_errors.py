@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .inversion import Inversion
 
 _AIMS = (0.3, 0.3, *[0.0] * 6)  # of the signal; the first linearisations are too rough to fit closely
+_FREE_SHARES = 2  # the last round in which the share of the mesh's error is sought
 _SETTLED = 0.75  # of the last round's variance
 _FIRST_VARIANCES = np.array([0.1, 0.0125]) ** 2  # an inclusion changes the phase far less than the amplitude
 _NEAR = 0.7  # of the median distance
@@ -57,7 +58,9 @@ def observed_weighting(inversion: Inversion, model: PairModel) -> tuple[Weightin
         noise = parts[:-1].sum(axis=0)
         least = np.maximum(told**2 if stated else _UNCORRECTED**2 * usual, _FINEST**2)
         variance, earlier = np.maximum(noise, least) + parts[-1], variance
-        if count > 2 and np.log(variance / earlier).mean() > np.log(_SETTLED):
+        if count == _FREE_SHARES:
+            fit.nuisance = model.offsets.hold_shares(fit.nuisance)
+        if count > _FREE_SHARES and np.log(variance / earlier).mean() > np.log(_SETTLED):
             break
     model.offsets.decide(fit.nuisance)
     fit.hand_over(live / np.sqrt(variance + distrust))

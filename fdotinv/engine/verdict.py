@@ -8,7 +8,7 @@ from ..solvers.inner import Step
 from .inversion import Inversion
 
 _REACHED = 1.25  # times the target
-_EXACT = 1e-3  # an estimated noise level that no instrument has
+_EXACT = 1e-3  # an estimated noise level that few instruments have
 _HOPELESS = 0.4  # a misfit at which an image says little, whatever the noise
 
 
@@ -18,7 +18,7 @@ def judge(inversion: Inversion, step: Step, misfit: float) -> tuple[bool, list[s
     notes = list(inversion.warnings)
     model = inversion.model
     level = inversion.weighting.level
-    if inversion.noise is None and level is not None and 0 < level < _EXACT:
+    if model.linear and inversion.noise is None and level is not None and 0 < level < _EXACT:
         notes.append(
             "The readings can be fitted almost exactly. Either they have no noise, or they are too few to "
             "tell it from the signal, and then the image holds it. If they are noisy, state the noise."

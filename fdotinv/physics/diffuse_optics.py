@@ -86,6 +86,9 @@ class DiffuseOptics(PairModel):
         modulation.check_choices(frequency=frequency, gain=gain)
         self.frequency, self.unknowns = frequency, modulation.unknown_fields(unknowns, frequency)
         self.domain = domain = Domain.of(mesh)
+        # The noise is raised to the errors that the readings show, so the fit needs no further margin.
+        # In 3D a spike is cheap already, and a prior that is not convex would let the mesh's error grow one.
+        self.defaults = {"eta": 1.0, "prior": {"exponent": 0.8 if domain.arrays.dimension == 2 else 1.0}}
         self.quantities = tuple(Quantity(name, "1/mm", logarithmic=True) for name in self.unknowns)
         medium = Medium.of(domain, optics, refractive_index)
         stated = {name: domain.local(getattr(optics, name), name) for name in modulation.FIELDS}
@@ -120,7 +123,7 @@ class DiffuseOptics(PairModel):
 
     def linearise(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> Linearisation:
         jacobian = self._jacobian.at(*self._stored(parameters))
-        columns = self.offsets.columns[:, : len(nuisance)] if len(nuisance) else None
+        columns = self.offsets.sought[:, : len(nuisance)] if len(nuisance) else None
         return Linearisation(self.forward(parameters, nuisance), jacobian, columns)
 
     def jacobian_columns(self, parameters: np.ndarray) -> Map | None:

@@ -20,7 +20,7 @@ class Offsets:
     those simulated on the model's own mesh.
 
     Attributes:
-        columns: The derivative of the readings by the nuisance.
+        columns: What a unit of each nuisance adds to the readings.
     """
 
     def __init__(self, gain: str, pairs: np.ndarray, counts: tuple[int, int], parts: int) -> None:
@@ -31,7 +31,7 @@ class Offsets:
         if gain == "optode":
             shares = np.hstack([shares, *(pairs[:, [k]] == np.arange(n) for k, n in enumerate(counts))])
         self.columns = np.kron(np.eye(parts), shares)
-        self._gains = self.columns.shape[1]
+        self._gains, self._held = self.columns.shape[1], False
 
     @property
     def errors(self) -> np.ndarray:
@@ -41,9 +41,19 @@ class Offsets:
     def errors(self, errors: np.ndarray) -> None:
         self.columns = np.hstack([self.columns[:, : self._gains], errors])
 
+    @property
+    def sought(self) -> np.ndarray:
+        """``columns``, with zeros for the shares once they are held."""
+        return self.columns * (np.arange(self.columns.shape[1]) < self._gains) if self._held else self.columns
+
+    def hold_shares(self, nuisance: np.ndarray) -> np.ndarray:
+        """The nuisance with its shares between 0 and 1, where they stay. Left free, they absorb the image."""
+        self._held = True
+        return np.append(nuisance[: self._gains], nuisance[self._gains :].clip(0, 1))
+
     def guess(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The mean of each kind of residual as the common gain, and nothing else."""
-        nuisance = np.zeros(self.columns.shape[1])
+        nuisance, self._held = np.zeros(self.columns.shape[1]), False
         if self._gains:
             sums, totals = (
                 part.reshape(self._parts, -1).sum(axis=1) for part in (weights * residual, weights)

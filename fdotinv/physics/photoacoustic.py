@@ -53,7 +53,9 @@ class Photoacoustic(InteriorModel):
         self.illuminations = list(illuminations)
         self.count, self.data_space = len(illuminations) * len(domain.arrays.points), domain.vectors
         # The absorption takes up part of the noise at each vertex, which fewer illuminations share.
-        self.defaults = {"eta": (1 - _NOISE_FITTED / len(illuminations)) ** 0.5, "tolerance": 0.02}
+        eta = (1 - _NOISE_FITTED / len(illuminations)) ** 0.5
+        # Interior readings place each edge, so they bear a sharper prior than those on a boundary do.
+        self.defaults = {"eta": eta, "tolerance": 0.02, "prior": {"exponent": 0.6}}
         mismatch = float(boundary_mismatch(refractive_index))
         light = [domain.scatter(entering_light(domain.arrays, light)) for light in illuminations]
         self._loads = 2 / mismatch * np.column_stack(light)

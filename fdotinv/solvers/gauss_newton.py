@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from .inner import InnerSolver, PriorMatrix, Regulariser, Step
+from .mlsqr import mlsqr
 from .operators import Linearisation, Space
+from .stopping import Discrepancy
 
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03)
 _SLACK = 1.05  # a residual within this factor of the target has reached it
 _FIRST_FORCING, _LEAST_FORCING = 0.15, 0.03  # the part of the residual that a linear solve is to leave
 _TRUSTED = 0.3  # of the fall in the residual that the linearisation promised
+_NEAR = 2.0  # times the target: a step that ends this close is corrected
+_CORRECTION_AIM, _CORRECTION_CAP = 1.02, 15
 _RETRIES = 3
 _LEAST_GAIN = 0.01
 _SLOW_STEPS = 3
@@ -93,12 +97,14 @@ def gauss_newton(
     beta: float | None,
     tolerance: float,
     max_steps: int,
+    corrects: bool = False,
 ) -> Iterator[Step]:
     """Yield outer iterates of the deviation ``x`` from a background.
 
     No step raises the merit: the residual in excess of ``target``, or with ``beta`` the penalised cost.
     A linear solve that aims far below the present residual also fits the error of the linearisation. So,
     as in a trust region, the aim is eased when a step falls short of its promise, and lowered when not.
+    With ``corrects``, a step that this error alone keeps from the target gets a short second solve.
     """
 
     def merit(x: np.ndarray, residual: float, matrix: PriorMatrix) -> float:
@@ -116,6 +122,20 @@ def gauss_newton(
         x, nuisance = here.x + t * moves[0], here.nuisance + t * moves[1]
         residual = space.norm(data - model.forward(x, nuisance))
         return _Point(x, nuisance, residual, merit(x, residual, matrix), t)
+
+    def back_to_the_target(point: _Point, matrix: PriorMatrix) -> tuple[_Point, int]:
+        """The second-order correction of SQP: the least update that undoes the error of the linearisation."""
+        linear = _Linearised(model.linearise(point.x, point.nuisance), data, np.zeros_like(point.x))
+        run = mlsqr(
+            linear.operator,
+            linear.data,
+            priorconditioner=matrix.solve,
+            stop=Discrepancy(_CORRECTION_AIM * target, eta=1.0),
+            max_iterations=_CORRECTION_CAP,
+        )
+        move = np.clip(point.x + run.solution, *bounds) - point.x
+        reached = along(point, (move, linear.after(move)[0]), linear.data_space, matrix, 1.0)
+        return replace(reached, length=point.length), run.iterations
 
     x, last_move = start, np.zeros_like(start)
     forcing, relaxation, slow_steps = _FIRST_FORCING, 1.0, 0
@@ -135,7 +155,12 @@ def gauss_newton(
             if beta is None and not descending and linear.space.dot(move, last_move) < 0:
                 relaxation /= 2  # an inner solve stops after a whole number of iterations, so images jitter
             trial = partial(along, here, (move, nuisance_move), linear.data_space, matrix)
-            found = _search(trial, here, 1.0 if descending else relaxation)
+            length = 1.0 if descending else relaxation
+            found = trial(length)
+            if corrects and promised <= _SLACK * target < found.residual < _NEAR * target:
+                corrected, spent = back_to_the_target(found, matrix)
+                found, iterations = min(corrected, found, key=lambda point: point.merit), iterations + spent
+            found = _search(trial, here, found)
             best = found if found.merit <= best.merit and found.length else best
             if not descending:
                 last_move = move
@@ -166,11 +191,11 @@ def gauss_newton(
             return
 
 
-def _search(along: Callable[[float], _Point], here: _Point, longest: float) -> _Point:
+def _search(along: Callable[[float], _Point], here: _Point, first: _Point) -> _Point:
     """The first point that is no worse than ``here`` and, if it gains little, the best of those after it."""
     best = here
     for length in _STEP_LENGTHS:
-        trial = along(longest * length)
+        trial = first if length == 1 else along(first.length * length)
         if trial.merit <= best.merit:
             best = trial
             if trial.merit == here.merit or trial.merit < 0.7 * here.merit:
