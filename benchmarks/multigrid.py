@@ -16,7 +16,6 @@ from fdotinv.backend import fd
 from fdotinv.engine import methods, multigrid
 from fdotinv.engine.inversion import Inversion
 from fdotinv.engine.options import Options
-from fdotinv.solvers.gauss_newton import Columns
 from fdotinv.solvers.level_cost import Cost
 
 SIDE, BORDER = 100.0, 12.5
@@ -87,16 +86,12 @@ def prepared(vertices, finer):
     model, _ = model_on(vertices)
     options = Options(prior=PRIOR, beta=BETA, method="multigrid", tolerance=0.0, max_steps=10_000)
     inversion = Inversion(model, data, fi.Noise(relative=level), options)
-    weighted = inversion.weighted
     cost = Cost(
-        level=multigrid.hierarchy(weighted, [], inversion.options, inversion.bounds)[0],
+        level=multigrid.hierarchy(inversion.weighted, [], inversion.options, inversion.bounds)[0],
         data=inversion.data,
         count=model.count,
         beta=BETA,
         nuisance=inversion.nuisance,
-        project=Columns(
-            (weighted.weights * model.quadratic_gap(weighted.background))[:, None], model.data_space
-        ).project_out,
     )
     return inversion, cost
 
@@ -194,6 +189,12 @@ def main():
     bench.table(
         "multigrid", list(summary(runs)), title=f"Multigrid inversion at {vertices}^3 ({unit:.2g} s a unit)"
     )
+    steps_taken = [
+        {"start": factor, "optimiser": name, "levels": levels, "work": work, "cost": cost, "error": error}
+        for (factor, name, levels), rows in runs.items()
+        for work, cost, error in rows
+    ]
+    bench.table("multigrid_steps", steps_taken, title="Every step of those runs")
     bench.figure("multigrid", plotted(runs, vertices))
 
 

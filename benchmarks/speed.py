@@ -149,9 +149,7 @@ class Speed:
             }
             for name, value in seconds.items()
         ]
-        self.bench.table(
-            "speed-iteration", rows, title="One iteration, as medians; all solves use one Cholesky factor"
-        )
+        self.bench.table("speed-iteration", rows, title="One iteration, as medians; solves share one factor")
 
     def ranks(self) -> None:
         if not shutil.which("mpirun"):

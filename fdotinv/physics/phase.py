@@ -25,7 +25,9 @@ def trend(phase: np.ndarray, distances: np.ndarray, frequency: float) -> np.ndar
     known = known[:: 1 + len(known) // _MOST_PAIRS]
     steepest = _steepest_slope(frequency)
     slopes = np.linspace(-steepest, steepest, 2 * int(min(10 * steepest * np.ptp(distances), 500)) + 21)
-    means = np.exp(1j * (phase[known] - np.outer(slopes, distances[known]))).mean(axis=1)
+    turned = np.exp(1j * (phase[known] - slopes[0] * distances[known]))
+    further = np.exp(-1j * (slopes[1] - slopes[0]) * distances[known])
+    means = turned @ np.vander(further, len(slopes), increasing=True) / len(known)
     agreement = np.pad(np.abs(means).round(12), 1)
     peaks = (np.diff(agreement)[:-1] >= 0) & (np.diff(agreement)[1:] <= 0)
     best = min(

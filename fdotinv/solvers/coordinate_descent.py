@@ -22,7 +22,7 @@ _BLOCK = 32  # columns made at once: few enough to stay in the cache
 class CoordinateDescent:
     """One visit to each unknown, in a random order. The ranks take turns, and each must hold all readings."""
 
-    growth: float = 4.0
+    coarse_steps: int = 4  # more would follow the coarse model far from where it matches the fine one
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     def __call__(self, quadratic: Quadratic) -> np.ndarray:

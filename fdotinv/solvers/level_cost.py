@@ -60,10 +60,10 @@ class Quadratic:
 
 
 class Optimiser(Protocol):
-    """A fixed-grid optimiser. It takes ``growth`` times as many steps on each coarser level."""
+    """A fixed-grid optimiser. On each coarser level it takes ``coarse_steps`` more steps."""
 
     @property
-    def growth(self) -> float: ...
+    def coarse_steps(self) -> int: ...
 
     def __call__(self, quadratic: Quadratic) -> np.ndarray:
         """A move that lowers ``quadratic``."""

@@ -40,7 +40,7 @@ def v_cycle(
     cost: Cost, point: Point, below: Sequence[Coarser], optimiser: Optimiser, depth: int = 0
 ) -> Point:
     """A point that costs no more. The dearest level takes just one step, after its correction."""
-    steps = round(optimiser.growth**depth)
+    steps = optimiser.coarse_steps * depth or 1
     if depth:
         point = cost.improved(point, optimiser, steps)
     if below:

@@ -17,7 +17,7 @@ class TruncatedNewton:
 
     max_iterations: int = 40
     gain: float = 0.05
-    growth: float = 1.5
+    coarse_steps: int = 2
 
     def __call__(self, quadratic: Quadratic) -> np.ndarray:
         level, x, jacobian, matrix = quadratic.level, quadratic.x, quadratic.jacobian, quadratic.matrix

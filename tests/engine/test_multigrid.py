@@ -36,7 +36,7 @@ def optimiser(request):
     if request.param == "newton":
         return TruncatedNewton()
     pytest.importorskip("numba")
-    return CoordinateDescent(growth=2)
+    return CoordinateDescent(coarse_steps=2)
 
 
 def test_coarse_and_fine_costs_have_the_same_residual_and_slope(free):
