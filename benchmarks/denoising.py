@@ -107,13 +107,15 @@ def rules(problem):
 
 def priors(square, surfaces):
     """The default method with each prior."""
-    rows, pictures = {name: {"prior": name} for name in PRIORS}, []
+    rows, pictures = {name: {"prior": name} for name in (*PRIORS, "Default, noise left out")}, []
     for surface in surfaces:
         problem = Noisy(square, surface)
         pictures.append({"Truth": problem.truth, "Data": problem.data})
         for name, prior in PRIORS.items():
             result, row = problem.solve(prior=prior)
             rows[name][surface.__name__], pictures[-1][name] = row["error"], result.values["image"]
+        blind = measured(problem.model, problem.data, problem.truth)[1]
+        rows["Default, noise left out"][surface.__name__] = blind["error"]
     return list(rows.values()), square.gallery(pictures)
 
 

@@ -123,7 +123,7 @@ REFERENCE = Phantom(
     width=2.0,
 )
 _THREE = [((-5, 8, -8), 4, 0.1), ((9, 2, 0), 4, 0.06), ((-3, -9, 8), 4, 0.1)]
-_ORGAN_OPTICS = {"mua": {0: 0.015, 1: 0.05, 2: 0.025}, "musp": {0: 1.0, 1: 0.7, 2: 1.8}}
+ORGAN_OPTICS = {"mua": {0: 0.015, 1: 0.05, 2: 0.025}, "musp": {0: 1.0, 1: 0.7, 2: 1.8}}
 _PHANTOMS = [
     Phantom("three spheres", "cylinder", _THREE, 0.01, mua=0.05),
     Phantom("deep and weak", "cylinder", [((1, -2, 0), 4, 0.02), ((-10, 6, 6), 4, 0.1)], 0.02, mua=0.03),
@@ -139,8 +139,8 @@ _PHANTOMS = [
     Phantom(
         "slab, background", "slab", [((-5, -7, 0), 5, 0.02), ((9, 8, 2), 4, 0.03)], 0.03, background=2e-3
     ),
-    Phantom("organs", "organs", [((-6, 3, 2), 4, 0.1), ((6, 9, -6), 3.5, 0.05)], 0.02, **_ORGAN_OPTICS),
-    Phantom("organs, faint", "organs", [((7, -2, -5), 5, 1e-5)], 0.005, background=5e-7, **_ORGAN_OPTICS),
+    Phantom("organs", "organs", [((-6, 3, 2), 4, 0.1), ((6, 9, -6), 3.5, 0.05)], 0.02, **ORGAN_OPTICS),
+    Phantom("organs, faint", "organs", [((7, -2, -5), 5, 1e-5)], 0.005, background=5e-7, **ORGAN_OPTICS),
     Phantom("disc", "disc", [((10, 5), 5, 0.1), ((-8, -9), 4, 0.05)], 0.01, mua=0.01),
     Phantom("disc, background", "disc", [((-11, 6), 6, 0.04), ((9, -9), 5, 0.06)], 0.02, background=0.01),
 ]

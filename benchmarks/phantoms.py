@@ -7,6 +7,7 @@ import argparse
 import numpy as np
 from harness import Benchmark, relative_error, say
 from phantom_suite import PHANTOMS, Phantom
+from random_phantoms import random_phantom
 from slices import draw_slice
 
 import fdotinv as fi
@@ -68,22 +69,27 @@ def measure(phantom: Phantom, coarsening: float, settings: dict) -> tuple[dict, 
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--only", nargs="+", type=int, metavar="N", help="these phantoms, counted from 1")
+    parser.add_argument("--random", type=int, nargs=2, metavar=("SEED", "COUNT"), help="random ones instead")
     bench = Benchmark.from_command_line(__doc__, parser=parser)
     import matplotlib.pyplot as plt
 
     numbers = bench.options.only or ([13] if bench.quick else range(1, len(PHANTOMS) + 1))
     phantoms = [PHANTOMS[number - 1] for number in numbers]
+    name = "phantoms"
+    if bench.options.random:
+        seed, count = bench.options.random
+        name, phantoms = "random_phantoms", [random_phantom(seed + k) for k in range(count)]
     settings = dict(list(SETTINGS.items())[-3:]) if bench.quick else SETTINGS
     rows, errors, results = zip(
         *(measure(p, 2.0 if bench.quick else 1.0, settings) for p in phantoms), strict=True
     )
-    bench.table("phantoms", rows, title="The default against the best setting on each phantom")
+    bench.table(name, rows, title="The default against the best setting on each phantom")
     means = {name: np.exp(np.mean(np.log([case[name] for case in errors]))) for name in errors[0]}
     by_setting = [
         {"setting": name, "mean error": means[name], "worst": max(case[name] for case in errors)}
         for name in sorted(means, key=means.get)
     ]
-    bench.table("phantom_settings", by_setting, title="Each setting over all phantoms (geometric mean)")
+    bench.table(f"{name}_settings", by_setting, title="Each setting over all phantoms (geometric mean)")
 
     columns = min(5, len(phantoms))
     figure, axes = plt.subplots(
@@ -96,7 +102,7 @@ def main() -> None:
         figure.colorbar(
             draw_slice(axis, result._arrays, result.values["yield"], phantom, 0, title), shrink=0.8
         )
-    bench.figure("phantoms", figure)
+    bench.figure(name, figure)
 
 
 if __name__ == "__main__":

@@ -56,6 +56,11 @@ def main():
         data = clean + level * typical * np.random.default_rng(0).standard_normal(len(clean))
         deviation = max(level, MESH_ERROR) * typical
         stated, uniform = fi.Noise(absolute=deviation), fi.Noise(absolute=deviation, model_error=0.0)
+        untuned = {
+            "error, nothing tuned": {"noise": stated},
+            "and nonnegative": {"noise": stated, "bounds": (0, None)},
+            "noise left out": {},
+        }
         back = matrix.T @ data
         pictures.append({f"Truth; {level:.0%} noise": truth, "Back-projection": back / back.max()})
         for name, prior in PRIORS.items():
@@ -76,12 +81,10 @@ def main():
                     "best beta": last["beta"],
                     "threshold": None if name == "Least squares" else last["threshold"],
                     **row,
-                    "error, nothing tuned": measured(model, data, truth, noise=stated, prior=prior)[1][
-                        "error"
-                    ],
-                    "and nonnegative": measured(
-                        model, data, truth, noise=stated, prior=prior, bounds=(0, None)
-                    )[1]["error"],
+                    **{
+                        column: measured(model, data, truth, prior=prior, **options)[1]["error"]
+                        for column, options in untuned.items()
+                    },
                 }
             )
     bench.table("spect", rows, title=f"SPECT from {len(clean)} rays over {degrees:g} degrees")

@@ -29,6 +29,7 @@ def reconstruct(
     prior: Prior | str | Mapping[str, Any] | None = None,
     method: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
+    fixed: Any = None,
     eta: float | None = None,
     damping: float | None = None,
     beta: float | None = None,
@@ -60,6 +61,8 @@ def reconstruct(
             the references without a priorconditioner, ``"lsqr"`` and ``"iterated_lsqr"``.
         bounds: The lowest and highest value, ``None`` or infinite for no limit. A yield is not negative
             unless this says otherwise.
+        fixed: Where the image keeps the background's value, which for a linear model is zero: a list of the
+            mesh's regions, a mask of its vertices, or a function that gives one for an array of points.
         eta: The fit aims at this multiple of the noise. Larger values give smoother images.
         damping: A fixed weight for the prior. MLSQR then stops at the noise level as published, and 0
             regularises by that early stop alone. Left out, the weight is chosen in each step.
@@ -67,7 +70,8 @@ def reconstruct(
         tolerance: The relative change of the image at which the outer iteration has settled.
         max_iterations: The cap on the inner iterations of one outer step.
         max_steps: The cap on the outer steps.
-        priorconditioner: ``"multigrid"``, one GAMG V-cycle, or ``"exact"``, a Cholesky factor.
+        priorconditioner: ``"multigrid"``, one GAMG V-cycle, or ``"exact"``, a Cholesky factor. By default
+            the V-cycle, but the factor under 5,000 vertices.
         petsc_options: Laid over ours for the priorconditioner, which must stay linear and symmetric.
         levels: For ``"penalised"`` and ``"multigrid"``: the number of meshes, or the coarser meshes.
         strategy: For ``"envelope"``: ``"tail"`` or ``"corner"``.

@@ -85,6 +85,16 @@ def test_two_ranks_agree_with_one(original, case, mpirun):
     assert error(case.parent / "two") == pytest.approx(error(original / "out"), abs=0.005)
 
 
+def test_a_mesh_is_shared_out_in_the_same_way_every_time(mpirun):
+    script = (
+        "from fdotinv.geometry import domain, shapes\n"
+        "shared = domain.Domain.from_arrays(shapes.layered_cylinder(10, 20, 1.2))\n"
+        "shared.comm.rank or print(shared.file_index.tolist())\n"
+    )
+    first, second = (mpirun("-c", script).stdout for _ in range(2))
+    assert first.count(",") > 1000 and first == second
+
+
 def test_check_prints_one_json_object(original, capsys):
     for name in ("case.toml", "body.vtu"):
         assert run("check", original / name, "--json") == 0

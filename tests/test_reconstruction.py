@@ -80,7 +80,7 @@ def test_a_deviation_for_each_reading_discounts_the_bad_ones_and_nan_is_left_out
         {"prior": fi.PeronaMalik(form="exponential")},
         {"method": "mlsmr"},
         {"damping": 0.0},
-        {"priorconditioner": "exact"},
+        {"priorconditioner": "multigrid"},
         {"petsc_options": {"mg_levels_ksp_max_it": 2}},
         {"method": "iterated_lsqr", "damping": 30.0, "max_steps": 6},
     ],
@@ -93,10 +93,10 @@ def test_each_part_combines_into_a_fair_image(options):
 
 def test_an_indefinite_v_cycle_is_replaced_by_a_factor(monkeypatch):
     monkeypatch.setattr(model(), "cheap_products", False)
-    monkeypatch.setattr("fdotinv.engine.inversion._SMALL", 0)
     monkeypatch.setitem(stiffness.MULTIGRID, "mg_levels_ksp_chebyshev_esteig", "0,0.01,0,0.2")
     monkeypatch.setitem(stiffness.MULTIGRID, "mg_levels_ksp_max_it", 1)
-    result = solve(noise=0.01)
+    result = solve(noise=0.01, priorconditioner="multigrid")
+    assert result.settings["solver"]["priorconditioner"] == "exact"
     assert "not positive definite" in result.history[0]["factorised_because"]
     assert result.converged and error(result) < 0.35
 
@@ -107,6 +107,34 @@ def test_anatomy_that_is_right_sharpens_the_image():
         for flag in (False, True)
     )
     assert error(guided) < 0.7 * error(plain)
+
+
+def test_fixed_regions_stay_empty():
+    labelled = model(labelled=True)
+    outside = truth(labelled.domain.arrays.points) == 0
+    by_region, by_mask = (solve(on=labelled, noise=0.01, fixed=where) for where in ([0], outside))
+    assert not by_region.values["yield"][outside].any() and error(by_region) < 0.2
+    np.testing.assert_array_equal(by_mask.values["yield"], by_region.values["yield"])
+    for options, message in (
+        ({"fixed": ["liver"]}, "no region 'liver'"),
+        ({"fixed": [0, 1]}, "whole mesh"),
+        ({"fixed": [0], "method": "lsqr"}, "with the methods"),
+    ):
+        with pytest.raises(fi.InputError, match=message):
+            solve(on=labelled, noise=0.01, **options)
+
+
+def test_the_order_of_the_pairs_does_not_matter():
+    pairs, order = model().probe.pairs, np.random.default_rng(0).permutation(model().count)
+    shuffled = fi.Fluorescence(
+        model().domain.mesh,
+        sources=model().probe.sources,
+        detectors=model().probe.detectors,
+        excitation=fi.Tissue(mua=0.02, musp=1.0),
+        pairs=pairs[order],
+        precision="double",
+    )
+    np.testing.assert_allclose(shuffled.prior_costs(), model().prior_costs(), rtol=1e-9)
 
 
 def test_a_run_that_was_stopped_goes_on_to_the_same_quality(default):

@@ -29,16 +29,27 @@ _SMALL = 5000  # vertices
 def regulariser_for(model: Model, options: Options) -> MeshRegulariser:
     # A V-cycle depends on the partition, and on a small mesh it saves nothing.
     small = len(model.domain.arrays.points) < _SMALL and not options.petsc_options
+    inverse = options.priorconditioner or ("exact" if small else "multigrid")
     return MeshRegulariser(
         model.domain,
         options.prior,
         weights=[quantity.prior_weight for quantity in model.quantities],
-        fixed=model.fixed,
+        fixed=_fixed(model, options),
         costs=model.prior_costs(),
-        exact=small or options.priorconditioner == "exact",
+        exact=inverse == "exact",
         light=model.cheap_products,
         petsc_options=options.petsc_options,
     )
+
+
+def _fixed(model: Model, options: Options) -> np.ndarray | None:
+    if options.fixed is None:
+        return model.fixed
+    fixed = np.tile(model.domain.mask(options.fixed, "fixed"), len(model.quantities))
+    fixed |= model.fixed is not None and model.fixed
+    if not model.domain.vectors.total(np.count_nonzero(~fixed)):
+        raise InputError("fixed covers the whole mesh, so there is nothing to find.")
+    return fixed
 
 
 class Inversion:
@@ -48,6 +59,7 @@ class Inversion:
         measured: The readings, with zeros for those that are not ``live``.
         data: The weighted readings.
         taken: The outer steps that led to ``start``.
+        noise_checked: Whether the noise has been raised to the errors that the readings show.
         count: The number of live readings on all ranks.
     """
 
@@ -84,7 +96,9 @@ class Inversion:
             background, weights = self.weighted.background, self.weighted.weights
             start = model.first_image(background, self.nuisance, self.measured, weights)
         self.start = self.weighted.deviation(start)
-        self._weigh_by_errors_seen()
+        if self.regulariser.fixed is not None:
+            self.start[self.regulariser.fixed] = 0.0
+        self.noise_checked = self._weigh_by_errors_seen()
         if isinstance(model, InteriorModel) and not self.warm:
             self.start = interior.completed_start(self)
 
@@ -180,7 +194,7 @@ class Inversion:
         self.weighting, self.weighted.weights = chosen, chosen.weights
         self.data = chosen.weights * self.measured
 
-    def _weigh_by_errors_seen(self) -> None:
+    def _weigh_by_errors_seen(self) -> bool:
         """Some readings show their errors in their structure, before any image is sought."""
         if isinstance(self.model, InteriorModel):
             seen, self.warnings = interior.observed_weighting(self, self.model)
@@ -189,8 +203,9 @@ class Inversion:
 
             seen, self.warnings = pair_errors.observed_weighting(self, self.model)
         else:
-            return
+            return False
         self._weigh(seen)
+        return True
 
     def _fit_background(self) -> None:
         model, weighted = self.model, self.weighted

@@ -17,6 +17,8 @@ from .inversion import Inversion
 
 _ALGORITHMS = {"mlsqr": mlsqr, "mlsmr": mlsmr}
 _NONLINEAR_CAP = 150
+_OUT_OF_REACH = 1.15  # times the target
+_LABOURED = 80  # iterations in a step
 _FOUND = 1.15  # a nonlinear residual within this factor of the noise seen confirms it
 
 
@@ -34,9 +36,30 @@ def steps(inversion: Inversion) -> Iterator[Step]:
         return hybrid_steps(inversion)
     cap = options.max_iterations or (40 if linear else _NONLINEAR_CAP)
     stagnation = None if linear else Stagnation()
-    return inversion.outer_steps(
+    early_stop = inversion.outer_steps(
         Priorconditioned(_ALGORITHMS[options.method], options.damping or 0.0, cap, stagnation)
     )
+    if options.chooses_damping and not options.max_iterations and not inversion.noise_checked:
+        return _unless_out_of_reach(inversion, early_stop)
+    return early_stop
+
+
+def _unless_out_of_reach(inversion: Inversion, steps: Iterator[Step]) -> Iterator[Step]:
+    """Chasing a noise level that is too low ruins the image, so then start again and estimate it."""
+    stated, failures = inversion.weighting, 0
+    for step in steps:
+        short = step.residual > _OUT_OF_REACH * step.target
+        failures += short and step.details["inner_stop"] != "discrepancy"
+        fitting_noise = not inversion.model.diffuse and step.iterations > _LABOURED
+        if failures == 2 or fitting_noise or (short and step.stop_reason == "stalled"):
+            break
+        yield step
+    else:
+        return
+    inversion.weighting = replace(stated, noise_norm=None)
+    for step in hybrid_steps(inversion):
+        inversion.weighting = stated  # by which the result is judged
+        yield replace(step, details={"noise": step.target / inversion.eta, **step.details})
 
 
 def hybrid_steps(inversion: Inversion) -> Iterator[Step]:
@@ -44,6 +67,7 @@ def hybrid_steps(inversion: Inversion) -> Iterator[Step]:
     options = inversion.options
     inner = Hybrid(inversion.count, inversion.eta, _ALGORITHMS.get(options.method, mlsqr))
     inner.max_iterations = options.max_iterations
+    inner.diffuse, inner.told = inversion.model.diffuse, inversion.target is not None
     if inversion.model.linear:
         return _linear_steps(inversion, inner)
     inner.cap, inner.stagnation = _NONLINEAR_CAP, Stagnation(0.02, 8)

@@ -24,6 +24,7 @@ _CHOICES = {
     "corner": ("bend", "curvature"),
 }
 _REFERENCES = ("lsqr", "iterated_lsqr", "penalised", "envelope", "multigrid")  # published with convex priors
+_HOLDING = ("mlsqr", "mlsmr", "penalised")
 _LEAST = {"damping": 0.0, "beta": 0.0, "eta": 1e-3, "tolerance": 0.0, "max_iterations": 1, "max_steps": 1}
 
 
@@ -34,13 +35,14 @@ class Options:
     prior: Prior = field(default_factory=TotalVariation)
     method: str = "mlsqr"
     bounds: tuple[float, float] | None = None
+    fixed: Any = None
     eta: float | None = None
     damping: float | None = None
     beta: float | None = None
     tolerance: float = 0.04
     max_iterations: int | None = None
     max_steps: int = 40
-    priorconditioner: str = "multigrid"
+    priorconditioner: str | None = None
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
     levels: int | Sequence[Any] | None = None
     strategy: str = "tail"
@@ -56,6 +58,10 @@ class Options:
             chosen.pop("prior", None)
         return cls(**{key: _checked(key, value) for key, value in chosen.items()})
 
+    def __post_init__(self) -> None:
+        if self.fixed is not None and (self.method not in _HOLDING or self.levels not in (None, 1)):
+            raise InputError(f"'fixed' works on one level, and with the methods {', '.join(_HOLDING)}.")
+
     @property
     def chooses_damping(self) -> bool:
         """Whether the method can find its own damping, and with it the noise level."""
@@ -66,6 +72,8 @@ class Options:
         settings["prior"] = {"name": self.prior.name, **asdict(self.prior)}
         if self.bounds is not None:
             settings["bounds"] = [bound if math.isfinite(bound) else None for bound in self.bounds]
+        if self.fixed is not None and not isinstance(self.fixed, list | tuple):
+            settings["fixed"] = "a mask"
         if isinstance(self.levels, Sequence):
             settings["levels"] = len(self.levels) + 1
         return settings
@@ -79,6 +87,8 @@ def _checked(key: str, value: Any) -> Any:
         raise InputError(f"There is no option '{key}'. {suggest(key, KEYS)}")
     if key == "prior":
         return _prior(value)
+    if key == "fixed":
+        return [value] if isinstance(value, str | numbers.Integral) else value
     if key == "bounds":
         return _bounds(value)
     if key in _CHOICES:

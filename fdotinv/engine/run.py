@@ -78,7 +78,8 @@ def _result(inversion: Inversion, step: Step, predicted: np.ndarray, history: li
         recovered["background"] = {q.name: mean for q, mean in zip(model.quantities, means, strict=True)}
     lower, upper = inversion.limits
     bounds = (-model.domain.vectors.maximum(-np.ravel(lower)), upper)
-    options = replace(inversion.options, eta=inversion.eta, bounds=bounds)
+    inverse = "exact" if inversion.regulariser.factorised else "multigrid"
+    options = replace(inversion.options, eta=inversion.eta, bounds=bounds, priorconditioner=inverse)
     measured = np.where(inversion.live, inversion.measured, np.nan)
     return Result(
         modality=model.modality,

@@ -28,7 +28,8 @@ def weighting(model: Model, data: np.ndarray, live: np.ndarray, noise: Noise | N
     count = space.total(np.count_nonzero(live))
     scale = model.noise_scale(data) * live
     if noise is None:
-        deviation = scale
+        # Of an operator that may be anything, the usual assumption is white noise.
+        deviation = scale if model.diffuse else live * (space.norm(scale) / count**0.5)
     else:
         absolute = np.asarray(noise.absolute, dtype=float)
         if absolute.shape not in ((), (model.count,)):

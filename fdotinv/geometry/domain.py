@@ -143,13 +143,24 @@ class Domain:
             raise InputError(f"{what} holds NaN or infinity.")
         return self.scatter(values)
 
-    def _by_region(self, values: Mapping[Any, float], labels: np.ndarray | None, what: str) -> np.ndarray:
+    def mask(self, where: Any, what: str) -> np.ndarray:
+        """The local vertices in a list of regions, or those at which what ``local`` takes is true."""
+        arrays = self.arrays
+        if not isinstance(where, list | tuple) or len(where) == len(arrays.points):
+            return self.local(where, what) != 0
+        labels = arrays.vertex_regions if arrays.cell_regions is None else arrays.cell_regions
+        inside = self._by_region(dict.fromkeys(where, 1.0), labels, what, others=0.0)
+        return self.scatter(inside if arrays.cell_regions is None else arrays.at_vertices(inside)) > 0
+
+    def _by_region(
+        self, values: Mapping[Any, float], labels: np.ndarray | None, what: str, others: float | None = None
+    ) -> np.ndarray:
         if labels is None:
             raise InputError(f"{what} is given by region, but the mesh has no region labels.")
         present, position = np.unique(labels, return_inverse=True)
         numbers = {name.lower(): label for label, name in self.arrays.region_names.items()}
         numbers |= {str(label): label for label in present}
-        table = {}
+        table = {} if others is None else dict.fromkeys(present, others)
         for key, value in values.items():
             if str(key).lower() not in numbers:
                 raise InputError(f"{what}: the mesh has no region '{key}'. {suggest(str(key), numbers)}")

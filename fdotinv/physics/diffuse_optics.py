@@ -107,10 +107,15 @@ class DiffuseOptics(PairModel):
         self._solver = HarmonicSolver(medium, frequency, lumping=float(cell > _COARSEST))
         self._kinds = ("log amplitude", "phase") if frequency else ("log amplitude",)
         self.count = len(self._kinds) * len(probe.pairs)
-        self.offsets = Offsets(gain, probe.pairs, (len(sources), len(detectors)), len(self._kinds))
-        if mesh_correction:  # unknown until the background is, and it would spoil the fit of that
-            self.offsets.errors = np.zeros((self.count, 2))
         self._latest: _Light | None = None
+        self._borrows_offsets = False
+        self._renew_offsets()
+
+    def _renew_offsets(self) -> None:
+        counts = len(self.probe.sources), len(self.probe.detectors)
+        self.offsets = Offsets(self._given["gain"], self.probe.pairs, counts, len(self._kinds))
+        if self._given["mesh_correction"]:  # unknown until the background is, whose fit it would spoil
+            self.offsets.errors = np.zeros((self.count, 2))
         self._corrected_at: np.ndarray | None = None
 
     def forward(self, parameters: np.ndarray, nuisance: np.ndarray = NO_NUISANCE) -> np.ndarray:
@@ -140,6 +145,8 @@ class DiffuseOptics(PairModel):
     def guess(self, data: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.domain.vectors.total(np.count_nonzero(self._stated <= 0)):
             raise InputError("mua is found through its logarithm, so its first guess must be above 0.")
+        if not self._borrows_offsets:  # what one reconstruction found must not sway the next
+            self._renew_offsets()
         return self._stated, self.offsets.guess(data - self.forward(self._stated), weights)
 
     def on(self, domain: Domain, **changes: Any) -> DiffuseOptics:
@@ -155,7 +162,7 @@ class DiffuseOptics(PairModel):
         } | changes
         other = DiffuseOptics(domain, **(given | changes))
         if "gain" not in changes:  # the readings still hold these gains, and this mesh's error
-            other.offsets = self.offsets
+            other.offsets, other._borrows_offsets = self.offsets, True
         return other
 
     def noise_scale(self, data: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ class LinearModel(Model):
     """
 
     linear = True
+    diffuse = False
     threaded_blas = True
     weight_floor = 1.0  # a reading that happens to be near zero is not thereby exact
 

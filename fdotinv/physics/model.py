@@ -47,6 +47,7 @@ class Model:
     uniform_error: float = 0.0  # the mesh's squared error for a uniform image, over that for any other
     usable: np.ndarray | None = None  # a mask of the readings that the model can predict
     why_unusable = "the model cannot predict them on this mesh, which is too coarse"
+    diffuse: bool = True  # whether it is known to blur so much that an image can fit little of the noise
     cheap_products: bool = False  # whether a product with the Jacobian costs about as little as a V-cycle
     threaded_blas: bool = False  # whether its products rely on the threads of BLAS rather than on ours
     defaults: Mapping[str, Any] = {}  # options of ``reconstruct`` that suit this model

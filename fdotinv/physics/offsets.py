@@ -53,7 +53,7 @@ class Offsets:
 
     def guess(self, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The mean of each kind of residual as the common gain, and nothing else."""
-        nuisance, self._held = np.zeros(self.columns.shape[1]), False
+        nuisance = np.zeros(self.columns.shape[1])
         if self._gains:
             sums, totals = (
                 part.reshape(self._parts, -1).sum(axis=1) for part in (weights * residual, weights)

@@ -59,6 +59,7 @@ class PDEModel(Model):
         petsc_options: PETSc's options for the linearised equation, in place of an LU factorisation.
     """
 
+    diffuse = False
     weight_floor = 1.0  # a reading that happens to be near zero is not thereby exact
 
     def __init__(

@@ -41,7 +41,7 @@ class MeshRegulariser:
         light: bool = False,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        self.domain, self.prior, self._weights, self._fixed = domain, prior, weights, fixed
+        self.domain, self.prior, self._weights, self.fixed = domain, prior, weights, fixed
         self._chosen = prior
         self._form = form = StiffnessForm(domain)
         self._blocks = [
@@ -56,6 +56,10 @@ class MeshRegulariser:
     def threshold(self) -> float:
         return self._thresholds[0]
 
+    @property
+    def factorised(self) -> bool:
+        return self._blocks[0].factorised
+
     def __call__(self, f: np.ndarray, held: np.ndarray | None = None) -> MeshRegulariser:
         return self._linearised(self._chosen, f, held)
 
@@ -69,8 +73,8 @@ class MeshRegulariser:
         thresholds = [self._threshold(t) for t in gradients]
         # A field that is still flat has no scale of its own.
         self._thresholds = [threshold or max(thresholds) or 1.0 for threshold in thresholds]
-        if self._fixed is not None:
-            held = self._fixed if held is None else np.maximum(held, self._fixed)
+        if self.fixed is not None:
+            held = self.fixed if held is None else np.maximum(held, self.fixed)
         masks = [None] * len(gradients) if held is None else self._split(held)
         for k, block in enumerate(self._blocks):
             c = self.prior.diffusivity(gradients[k], self._thresholds[k])
@@ -122,9 +126,9 @@ class MeshRegulariser:
         return np.concatenate([apply(part) for apply, part in zip(maps, self._split(values), strict=True)])
 
     def _inverse(self, maps: Sequence[Map], p: np.ndarray) -> np.ndarray:
-        if self._fixed is None:
+        if self.fixed is None:
             return self._by_block(maps, p)
-        return ~self._fixed * self._by_block(maps, ~self._fixed * p)
+        return ~self.fixed * self._by_block(maps, ~self.fixed * p)
 
     def _gradient_sizes(self, f: np.ndarray) -> list[np.ndarray]:
         if self._measured[0] is not f:  # each iterate is asked for twice: its penalty, then its matrix

@@ -51,6 +51,10 @@ class Stiffness:
         self._shifted: Any = None
         self._shifted_solver: Any = None
 
+    @property
+    def factorised(self) -> bool:
+        return self._preset["pc_type"] != "gamg"
+
     def update(self, diffusivity: np.ndarray, held: np.ndarray | None) -> None:
         self._diffusivity, self._scale = diffusivity, self.domain.vectors.maximum(diffusivity)
         self._form.fill(self._matrix, diffusivity / self._scale)
@@ -68,7 +72,7 @@ class Stiffness:
 
     def play_safe(self) -> bool:
         """Change to the factor for good, if the solver is our own cycle."""
-        if self._users_options or self._preset["pc_type"] != "gamg":
+        if self._users_options or self.factorised:
             return False
         self._preset, self._solver, self._shifted_solver = cholesky_options(self.domain.comm), None, None
         return True

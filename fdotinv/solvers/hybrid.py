@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .cross_validation import noise_seen, probed_freedom
 from .inner import InnerResult, PriorMatrix
 from .krylov import KrylovResult
 from .mlsqr import mlsqr
@@ -20,23 +22,7 @@ _OVERFITTED = 0.7  # of the target: further iterations would be damped away
 _LOOSEST = 1.4  # the most residual, over the noise seen, that guarding against the mesh's error may leave
 _MESH_SHOWN = 1.5  # the most by which that is eased
 _UNRESOLVED = 0.1  # of the mesh's error: a closer fit is never asked for, however clean the readings
-# By the count of readings, the degrees of freedom for each Ritz value: more than 1, because the prior was
-# itself fitted to the data, and most where the readings are so few that cross-validation is erratic.
-_FREEDOM = ((64, 128), (3.5, 2.5))
 _FEWEST, _FIRST_CAP, _LAST_CAP = 10, 16, 400
-
-
-def noise_seen(projection: Projection, count: int) -> float:
-    """The norm of the noise in ``count`` readings, from the minimum of generalised cross-validation."""
-    squares = projection.singular_values**2
-    if not len(squares):
-        return projection.residual_norm(0.0)
-    dampings = _dampings(projection, 57)
-    freedom = (squares / (squares + dampings[:, None])).sum(axis=1)
-    spare = count * np.maximum(1 - freedom / count, 1e-9) ** np.interp(count, *_FREEDOM)
-    residuals = np.array([projection.residual_norm(damping) for damping in dampings])
-    best = np.argmin(residuals / spare)
-    return float(residuals[best] * np.sqrt(count / spare[best]))
 
 
 @dataclass
@@ -47,6 +33,8 @@ class Hybrid:
         count: The number of readings.
         least_energy: A floor under ``damping f^T M f``. The error of a mesh is not noise: much of it can be
             fitted, by shrinking each inclusion to a spike, and this is the prior's pull against that.
+        diffuse: If not, the operator may be able to fit the noise. A second solve then measures how much of
+            it is fitted, unless the noise was ``told`` and is reached with ease.
         max_iterations: By default the cap rises whenever it is what keeps the residual from falling.
         l_curve: That of the latest solve.
     """
@@ -55,6 +43,8 @@ class Hybrid:
     eta: float
     algorithm: Callable[..., KrylovResult] = mlsqr
     least_energy: float = 0.0
+    diffuse: bool = True
+    told: bool = True
     max_iterations: int | None = None
     stagnation: Stagnation = field(default_factory=lambda: Stagnation(0.01, 4))
     cap: int = _FIRST_CAP
@@ -69,17 +59,16 @@ class Hybrid:
             return Discrepancy(target, eta=_OVERFITTED)(iterate) if iterate.iteration >= _FEWEST else None
 
         stop: list[Stop] = [overfitted, self.stagnation, NormalResidual(1e-9)]
-        run = self.algorithm(
-            operator,
-            data,
-            priorconditioner=matrix.solve,
-            stop=stop,
-            max_iterations=self.max_iterations or self.cap,
-            keep_basis=True,
-        )
+        solve = partial(self.algorithm, operator, priorconditioner=matrix.solve, keep_basis=True)
+        run = solve(data, stop=stop, max_iterations=self.max_iterations or self.cap)
         projection, norms = run.projection, run.residual_norms
         assert projection is not None
-        noise = noise_seen(projection, self.count)
+        freedom = None
+        probes = not self.diffuse and (not self.told or self.cap > _FIRST_CAP)
+        if probes and run.iterations:
+            again: Any = partial(solve, stop=[], max_iterations=run.iterations)
+            freedom = probed_freedom(operator, data, projection, lambda nudged: again(nudged).projection)
+        noise = noise_seen(projection, self.count, freedom)
         aim = max(target, max(self.eta, 1.0) * noise)
         # Readings that show more noise than was stated show the mesh's error, and earn a looser fit.
         loosest = _LOOSEST * noise * (np.clip(noise / target, 1, _MESH_SHOWN) if target else _MESH_SHOWN)
@@ -87,7 +76,7 @@ class Hybrid:
         guard = min(projection.damping_for_energy(self.least_energy), projection.damping_for(loosest))
         damping = max(projection.damping_for(aim), guard)
 
-        self._met |= norms[-1] <= self._enough(target)
+        self._met |= norms[-1] <= max(self._enough(target), probes * _OVERFITTED * noise)
         falling = run.reason == "max_iterations" and norms[-1] < 0.9 * norms[2 * len(norms) // 3]
         capped = falling and not self._met and not self.max_iterations and self.cap < _LAST_CAP
         if capped and noise > 0.75 * self._earlier_noise:
@@ -103,13 +92,8 @@ class Hybrid:
         return max(target, min(mesh_error, MESH_ROOM * target)) if target else mesh_error
 
 
-def _dampings(projection: Projection, count: int) -> np.ndarray:
-    largest, smallest = projection.singular_values[[0, -1]] ** 2
-    return np.geomspace(10 * largest, max(1e-3 * smallest, 1e-24 * largest), count)
-
-
 def _l_curve(projection: Projection, chosen: float, data_norm: float) -> dict[str, Any]:
-    dampings = sorted([*_dampings(projection, 30), chosen], reverse=True)
+    dampings = sorted([*projection.dampings(30), chosen], reverse=True)
     return {
         "misfit": [projection.residual_norm(damping) / data_norm for damping in dampings],
         "penalty": [projection.prior_norm(damping) ** 2 for damping in dampings],

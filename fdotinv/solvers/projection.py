@@ -15,6 +15,7 @@ class Projection:
     def __init__(self, bidiagonal: Bidiagonalisation, size: int) -> None:
         assert bidiagonal.basis is not None
         self._basis, self._length = bidiagonal.basis[:size], bidiagonal.operator.shape[1]
+        self._space = bidiagonal.operator.parameter_space
         matrix = np.zeros((size + 1, size))
         columns = np.arange(size)
         matrix[columns, columns] = bidiagonal.alphas[:size]
@@ -38,6 +39,16 @@ class Projection:
     def prior_norm(self, damping: float) -> float:
         """``sqrt(f^T M f)`` of that minimiser."""
         return float(np.linalg.norm(self._spectrum(damping)))
+
+    def along(self, vector: np.ndarray) -> Callable[[float], float]:
+        """For any damping, the product of ``vector`` and the minimiser."""
+        products = self._right @ self._space.total(np.array([vector @ other for other in self._basis]))
+        return lambda damping: float(self._spectrum(damping) @ products)
+
+    def dampings(self, count: int) -> np.ndarray:
+        """From one that lets little through to one that holds little back."""
+        largest, smallest = self.singular_values[[0, -1]] ** 2
+        return np.geomspace(10 * largest, max(1e-3 * smallest, 1e-24 * largest), count)
 
     def damping_for(self, residual_norm: float) -> float:
         """The damping that gives this residual; 0 if even the undamped residual is larger."""

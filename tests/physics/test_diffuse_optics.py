@@ -102,6 +102,13 @@ def test_unequal_optodes_are_noticed(clean):
     assert contrast_error(result.values["mua"], mesh.points, "mua") < 0.7
 
 
+def test_a_model_gives_the_same_image_twice(clean):
+    model, data = ring_model(disc(10)), noisy(clean, 0.003, 0.003)
+    first, second = (fi.reconstruct(model, data, max_steps=2, progress=False) for _ in range(2))
+    np.testing.assert_allclose(second.values["mua"], first.values["mua"], rtol=1e-6)
+    assert 0 <= first.recovered["mesh_error_share"] <= 1
+
+
 def test_an_understated_noise_is_reported(clean):
     result = fi.reconstruct(ring_model(disc(14)), noisy(clean, 0.003, 0.03), noise=0.003, progress=False)
     assert [text.split()[:3] for text in result.warnings] == [["The", "phases", "scatter"]]

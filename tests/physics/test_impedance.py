@@ -209,6 +209,18 @@ def test_the_conductivity_must_be_positive(coarse):
         tank_model(coarse).predict(0.0)
 
 
+def test_the_conductivity_can_be_held_along_the_wall():
+    mesh, currents = fd.RectangleMesh(16, 12, 80, 60), np.eye(8) - np.roll(np.eye(8), 3, axis=0)
+    electrodes = fi.Electrodes([[x, y] for x in (10, 30, 50, 70) for y in (0, 60)], width=9)
+    model = fi.Impedance(mesh, electrodes=electrodes, currents=currents, contact_resistance=0.2)
+    points = model.domain.arrays.points
+    wall, inclusion = np.abs(points[:, 1] - 30) > 29, np.linalg.norm(points - 30, axis=1) < 15
+    result = fi.reconstruct(model, model.predict(1.0 + inclusion), noise=0.005, fixed=wall, progress=False)
+    image = result.values["conductivity"]
+    np.testing.assert_allclose(image[wall], result.recovered["background"]["conductivity"])
+    assert image[inclusion].mean() > 1.3 * image[~inclusion].mean()
+
+
 def test_two_ranks_agree_with_one(mpirun, tmp_path):
     script = tmp_path / "ranks.py"
     script.write_text(

@@ -5,7 +5,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fdotinv as fi
 from fdotinv.physics.linear import LinearModel
-from tests.synthetic import box
+from tests.synthetic import balls, box
 
 ARRAYS = box([1.0, 1.0], [3, 3])
 MATRIX = np.random.default_rng(0).standard_normal((30, 16))
@@ -81,3 +81,19 @@ def test_two_ranks_agree_with_one(mpirun, pytestconfig):
         "-m", "mpi4py", "-c", f"import sys; sys.path.append({str(pytestconfig.rootpath)!r}){ON_TWO_RANKS}"
     )
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("width", [0.0, 0.2, 0.6])
+def test_unknown_noise_is_found_where_the_operator_could_fit_all_of_it(width):
+    arrays = box([10.0, 10.0], [30, 30], jitter=0.2)
+    mesh, truth = fi.make_mesh(arrays.points, arrays.cells), balls(arrays, 0, ([4, 5], 2.5, 1))
+    model = LinearModel(mesh, fi.blur_operator(mesh, width, at=arrays.points))
+    clean = model.predict(truth)
+    noise = 0.05 * np.random.default_rng(0).standard_normal(len(clean))
+    told, blind = (
+        fi.reconstruct(model, clean + noise, noise=level, progress=False)
+        for level in (fi.Noise(absolute=0.05), None)
+    )
+    assert blind.noise == pytest.approx(np.linalg.norm(noise) / np.linalg.norm(clean), rel=0.4)
+    errors = [np.linalg.norm(result.values["image"] - truth) for result in (told, blind)]
+    assert blind.converged and errors[1] < 1.25 * errors[0]

@@ -124,6 +124,18 @@ def test_fixed_values_stay_while_the_rest_is_found(readings):
     assert np.median(image[disc(points) == 3]) == pytest.approx(3, rel=0.15)
 
 
+@pytest.mark.parametrize("share", [None, 0.6, 0.2])
+def test_noise_that_is_left_out_or_understated_is_not_fitted(readings, share):
+    (data, noise), model = readings, insulated(20)
+    errors, told = [], share and fi.Noise(absolute=share * noise.absolute)
+    for level in (noise, told):
+        result = fi.reconstruct(model, data, noise=level, progress=False)
+        errors.append(np.linalg.norm(result.values["m"] - disc(model.domain.arrays.points)))
+    assert errors[1] < 1.25 * errors[0]
+    assert result.misfit > 0.8 * noise.absolute / np.sqrt(np.mean(data**2))
+    assert share == 0.6 or result.converged == (share is None)
+
+
 def test_bounds_hold_for_a_positive_unknown(readings):
     data, noise = readings
     result = fi.reconstruct(insulated(20), data, noise=noise, bounds=(0.98, 2.5), max_steps=4, progress=False)

@@ -173,3 +173,15 @@ def test_a_level_that_the_readings_do_not_see_stays_at_the_guess():
     x, nuisance = best_homogeneous(model, noisy(TRUTH), np.ones((1, SIZE)), np.ones(2))
     assert not x.any()
     np.testing.assert_allclose(nuisance, np.linalg.lstsq(Blur.waves, noisy(TRUTH))[0])
+
+
+def test_correcting_near_misses_reaches_the_noise_level_in_fewer_steps():
+    counts = {False: 0, True: 0}
+    for seed, scale in enumerate(np.linspace(0.3, 2.5, 20)):
+        data = noisy(scale * TRUTH, seed=seed)
+        target = 1.1 * np.linalg.norm(data - Blur().forward(scale * TRUTH, np.zeros(0)))
+        for corrects in counts:
+            steps = solve(data, target=target, tolerance=np.inf, corrects=corrects)
+            assert steps[-1].residual <= 1.05 * target
+            counts[corrects] += len(steps)
+    assert counts[True] <= counts[False] - 3
