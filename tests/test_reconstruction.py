@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from phantom_suite import PHANTOMS
 
 import fdotinv as fi
 from fdotinv.priors import stiffness
@@ -107,6 +110,15 @@ def test_anatomy_that_is_right_sharpens_the_image():
         for flag in (False, True)
     )
     assert error(guided) < 0.7 * error(plain)
+
+
+def test_a_bright_background_grows_no_spikes_under_the_optodes():
+    slab = next(phantom for phantom in PHANTOMS if phantom.name == "slab, background")
+    slab = replace(slab, background=0.01, spheres=slab.spheres[:1])
+    on = slab.model(1.5)
+    image = fi.reconstruct(on, slab.readings(1.5)[1], noise=slab.noise, progress=False).values["yield"]
+    surface = np.abs(on.domain.arrays.points[:, 2]) > 8.9
+    np.testing.assert_allclose(image[surface], 0.01, rtol=0.3)
 
 
 def test_fixed_regions_stay_empty():

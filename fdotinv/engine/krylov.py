@@ -77,20 +77,20 @@ def hybrid_steps(inversion: Inversion) -> Iterator[Step]:
 def _linear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:
     unknown = inversion.target is None
     if inversion.noise is None or inversion.noise.model_error is None:
-        inner.least_energy = _squared_mesh_error(inversion)
+        inner.least_energy, inner.uniform_energy = _squared_mesh_errors(inversion)
     for step in inversion.outer_steps(inner, accelerated=True):
         if unknown:
             inversion.adopt_noise(step.details["noise"])
         yield replace(step, l_curve=inner.l_curve) if unknown else step
 
 
-def _squared_mesh_error(inversion: Inversion) -> float:
-    """Its order. Every mesh holds a uniform image exactly, so that part of the signal counts for less."""
+def _squared_mesh_errors(inversion: Inversion) -> tuple[float, float]:
+    """Their order: in the signal's features, and in the part that a uniform image explains."""
     model, data = inversion.model, inversion.data
     dot, uniform = model.data_space.dot, inversion.operator.matvec(np.ones_like(inversion.start))
     explained = dot(uniform, data) ** 2 / (dot(uniform, uniform) or 1.0)
-    signal = max(dot(data, data) - (1 - model.uniform_error) * explained, 0.0)
-    return (model.domain.arrays.spacing / model.domain.arrays.diameter) ** 2 * signal
+    share = (model.domain.arrays.spacing / model.domain.arrays.diameter) ** 2
+    return share * max(dot(data, data) - explained, 0.0), share * model.uniform_error * explained
 
 
 def _nonlinear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:

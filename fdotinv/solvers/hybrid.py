@@ -20,6 +20,7 @@ from .stopping import Discrepancy, Iterate, NormalResidual, Stagnation, Stop
 MESH_ROOM = 2.0  # the noise seen over the noise stated, that the error of a fair mesh can account for
 _OVERFITTED = 0.7  # of the target: further iterations would be damped away
 _LOOSEST = 1.4  # the most residual, over the noise seen, that guarding against the mesh's error may leave
+_SLIGHT = 1.04  # the same, for the error of a uniform image
 _MESH_SHOWN = 1.5  # the most by which that is eased
 _UNRESOLVED = 0.1  # of the mesh's error: a closer fit is never asked for, however clean the readings
 _FEWEST, _FIRST_CAP, _LAST_CAP = 10, 16, 400
@@ -33,6 +34,7 @@ class Hybrid:
         count: The number of readings.
         least_energy: A floor under ``damping f^T M f``. The error of a mesh is not noise: much of it can be
             fitted, by shrinking each inclusion to a spike, and this is the prior's pull against that.
+        uniform_energy: More of the same, which may loosen the fit only slightly.
         diffuse: If not, the operator may be able to fit the noise. A second solve then measures how much of
             it is fitted, unless the noise was ``told`` and is reached with ease.
         max_iterations: By default the cap rises whenever it is what keeps the residual from falling.
@@ -43,6 +45,7 @@ class Hybrid:
     eta: float
     algorithm: Callable[..., KrylovResult] = mlsqr
     least_energy: float = 0.0
+    uniform_energy: float = 0.0
     diffuse: bool = True
     told: bool = True
     max_iterations: int | None = None
@@ -74,7 +77,10 @@ class Hybrid:
         loosest = _LOOSEST * noise * (np.clip(noise / target, 1, _MESH_SHOWN) if target else _MESH_SHOWN)
         loosest = max(loosest, _UNRESOLVED * self.least_energy**0.5)
         guard = min(projection.damping_for_energy(self.least_energy), projection.damping_for(loosest))
-        damping = max(projection.damping_for(aim), guard)
+        # A uniform image's error lies beside the optodes, and fitting it gains little.
+        energy = self.least_energy + self.uniform_energy
+        slight = min(projection.damping_for_energy(energy), projection.damping_for(_SLIGHT * noise))
+        damping = max(projection.damping_for(aim), guard, slight)
 
         self._met |= norms[-1] <= max(self._enough(target), probes * _OVERFITTED * noise)
         falling = run.reason == "max_iterations" and norms[-1] < 0.9 * norms[2 * len(norms) // 3]
