@@ -24,7 +24,7 @@ def run(
     began, earlier = time.perf_counter(), history[-1]["seconds"] if history else 0.0
     last: tuple[Step, np.ndarray] | None = None
     try:
-        for step in methods.steps(inversion):
+        for count, step in enumerate(methods.steps(inversion), 1):
             predicted = inversion.model.forward(inversion.weighted.parameters(step.solution), step.nuisance)
             last = (step, predicted)
             history.append(
@@ -42,6 +42,8 @@ def run(
             )
             if inversion.model.domain.vectors.total(int(bool(observe(history[-1])))) and not step.stop_reason:
                 last = (replace(step, stop_reason="callback"), predicted)
+                break
+            if count >= inversion.options.max_steps:  # a method may have several phases
                 break
     except Interrupted as interruption:
         if last is not None:

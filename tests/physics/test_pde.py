@@ -136,6 +136,12 @@ def test_noise_that_is_left_out_or_understated_is_not_fitted(readings, share):
     assert share == 0.6 or result.converged == (share is None)
 
 
+def test_starting_again_does_not_exceed_max_steps(readings):
+    too_low = fi.Noise(absolute=readings[1].absolute / 5)
+    result = fi.reconstruct(insulated(20), readings[0], noise=too_low, max_steps=3, progress=False)
+    assert (len(result.history), result.stop_reason, result.converged) == (3, "max_steps", False)
+
+
 def test_bounds_hold_for_a_positive_unknown(readings):
     data, noise = readings
     result = fi.reconstruct(insulated(20), data, noise=noise, bounds=(0.98, 2.5), max_steps=4, progress=False)
