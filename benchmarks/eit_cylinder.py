@@ -57,20 +57,23 @@ def main() -> None:
     model, rows = fi.Impedance(fi.make_mesh(points, cells), **experiment), []
     for prior in PRIORS[1:2] if bench.quick else PRIORS:
         began = time.process_time()
-        # As in the slides, stop at the noise level, and not when the image has settled.
-        result = fi.reconstruct(model, data, noise=NOISE, prior=prior, tolerance=np.inf)
-        seconds, history = time.process_time() - began, result.history
+        # The slides stop at the noise level. The default goes on until the image has settled.
+        first = fi.reconstruct(model, data, noise=NOISE, prior=prior, tolerance=np.inf)
+        seconds, history = time.process_time() - began, first.history
+        result = first if bench.quick else fi.reconstruct(model, data, noise=NOISE, prior=prior, start=first)
         found = result.recovered["contact_resistance"]
         rows.append(
             {
                 "prior": prior.name,
                 "published iterations": PUBLISHED[prior.name],
                 "iterations": [step["iterations"] for step in history],
-                "noise level reached": result.stop_reason == "settled",
+                "noise level reached": first.stop_reason == "settled",
                 "wall (s)": history[-1]["seconds"],
                 "CPU (s)": seconds,
-                "misfit": result.misfit,
-                "error": relative_error(result.values["conductivity"], truth(points)),
+                "misfit": first.misfit,
+                "error": relative_error(first.values["conductivity"], truth(points)),
+                "iterations until settled": sum(step["iterations"] for step in result.history),
+                "error then": relative_error(result.values["conductivity"], truth(points)),
                 "error of a flat image": relative_error(1.0, truth(points)),
                 "contacts over the truth": float(np.median(found / contacts)),
             }

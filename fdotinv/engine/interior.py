@@ -22,7 +22,7 @@ _UNDERSTATED = 1.5  # the noise seen over the noise stated
 def observed_weighting(inversion: Inversion, model: InteriorModel) -> tuple[Weighting, list[str]]:
     """By the stated noise, raised wherever the readings show more error than that, and any warning."""
     stated, measured = inversion.noise, inversion.measured
-    if stated is not None and stated.model_error is not None:
+    if inversion.errors_stated:
         return inversion.weighting, []
     readings = np.where(inversion.live, measured, np.nan)
     noise, mesh_error = model.reading_errors(inversion.weighted.background, readings)

@@ -131,6 +131,11 @@ class Inversion:
         return self.taken > 0
 
     @property
+    def errors_stated(self) -> bool:
+        """Whether the user gave the model's error too, so that we are not to add our own estimate."""
+        return self.noise is not None and self.noise.model_error is not None
+
+    @property
     def target(self) -> float | None:
         """The weighted residual to reach; ``None`` while the noise is unknown."""
         return None if self.weighting.noise_norm is None else self.eta * self.weighting.noise_norm

@@ -67,7 +67,8 @@ def hybrid_steps(inversion: Inversion) -> Iterator[Step]:
     options = inversion.options
     inner = Hybrid(inversion.count, inversion.eta, _ALGORITHMS.get(options.method, mlsqr))
     inner.max_iterations = options.max_iterations
-    inner.diffuse, inner.told = inversion.model.diffuse, inversion.target is not None
+    inner.told = inversion.target is not None
+    inner.probes = not (inversion.model.diffuse or (inner.told and inversion.errors_stated))
     if inversion.model.linear:
         return _linear_steps(inversion, inner)
     inner.cap, inner.stagnation = _NONLINEAR_CAP, Stagnation(0.02, 8)
@@ -76,7 +77,7 @@ def hybrid_steps(inversion: Inversion) -> Iterator[Step]:
 
 def _linear_steps(inversion: Inversion, inner: Hybrid) -> Iterator[Step]:
     unknown = inversion.target is None
-    if inversion.noise is None or inversion.noise.model_error is None:
+    if not inversion.errors_stated:
         inner.least_energy, inner.uniform_energy = _squared_mesh_errors(inversion)
     for step in inversion.outer_steps(inner, accelerated=True):
         if unknown:

@@ -64,7 +64,7 @@ def observed_weighting(inversion: Inversion, model: PairModel) -> tuple[Weightin
             break
     model.offsets.decide(fit.nuisance)
     fit.hand_over(live / np.sqrt(variance + distrust))
-    if stated is not None and stated.model_error is not None:
+    if inversion.errors_stated:
         return inversion.weighting, []
     # The common factor keeps the residual that is aimed at, whatever the distrust does to the weights.
     deviations = np.sqrt((variance + distrust) * np.mean((variance / (variance + distrust))[live]))

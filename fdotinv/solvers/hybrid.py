@@ -35,8 +35,8 @@ class Hybrid:
         least_energy: A floor under ``damping f^T M f``. The error of a mesh is not noise: much of it can be
             fitted, by shrinking each inclusion to a spike, and this is the prior's pull against that.
         uniform_energy: More of the same, which may loosen the fit only slightly.
-        diffuse: If not, the operator may be able to fit the noise. A second solve then measures how much of
-            it is fitted, unless the noise was ``told`` and is reached with ease.
+        probes: For an operator that may be able to fit the noise, measure by a second solve how much of it
+            is fitted, unless the noise was ``told`` and is reached with ease.
         max_iterations: By default the cap rises whenever it is what keeps the residual from falling.
         l_curve: That of the latest solve.
     """
@@ -46,7 +46,7 @@ class Hybrid:
     algorithm: Callable[..., KrylovResult] = mlsqr
     least_energy: float = 0.0
     uniform_energy: float = 0.0
-    diffuse: bool = True
+    probes: bool = False
     told: bool = True
     max_iterations: int | None = None
     stagnation: Stagnation = field(default_factory=lambda: Stagnation(0.01, 4))
@@ -67,7 +67,7 @@ class Hybrid:
         projection, norms = run.projection, run.residual_norms
         assert projection is not None
         freedom = None
-        probes = not self.diffuse and (not self.told or self.cap > _FIRST_CAP)
+        probes = self.probes and (not self.told or self.cap > _FIRST_CAP)
         if probes and run.iterations:
             again: Any = partial(solve, stop=[], max_iterations=run.iterations)
             freedom = probed_freedom(operator, data, projection, lambda nudged: again(nudged).projection)
