@@ -25,8 +25,9 @@ def rings(radius: float, heights: tuple[float, ...], count: int, offset: float) 
     return np.array([[*point, z] for z in heights for point in circle]) if heights else circle
 
 
-def grid(count: int, z: float) -> np.ndarray:
-    return np.array([[x, y, z] for x in np.linspace(-17, 17, count) for y in np.linspace(-17, 17, count)])
+def grid(count: int, z: float, reach: float = 17) -> np.ndarray:
+    places = np.linspace(-reach, reach, count)
+    return np.array([[x, y, z] for x in places for y in places])
 
 
 def with_organs(arrays: MeshArrays) -> MeshArrays:
@@ -55,6 +56,8 @@ BODIES = {
     "organs": _round(lambda h: with_organs(shapes.cylinder(18, 36, h)), 1.7, 18, (-12, -4, 4, 12), 12),
     "sparse": _round(lambda h: shapes.cylinder(18, 36, h), 1.7, 18, (-9, 0, 9), 6),
     "slab": Body(lambda h: shapes.slab((46, 46, 18), h), 1.7, grid(7, -9), grid(8, 9)),
+    "one ring": _round(lambda h: shapes.cylinder(12, 40, h), 1.3, 12, (0,), 12),
+    "reflection": Body(lambda h: shapes.slab((50, 50, 30), h), 2.0, grid(5, 15, 12), grid(6, 15, 15)),
     "disc": _round(lambda h: shapes.disc(25, h), 1.0, 25, (), 16),
 }
 
@@ -143,5 +146,9 @@ _PHANTOMS = [
     Phantom("organs, faint", "organs", [((7, -2, -5), 5, 1e-5)], 0.005, background=5e-7, **ORGAN_OPTICS),
     Phantom("disc", "disc", [((10, 5), 5, 0.1), ((-8, -9), 4, 0.05)], 0.01, mua=0.01),
     Phantom("disc, background", "disc", [((-11, 6), 6, 0.04), ((9, -9), 5, 0.06)], 0.02, background=0.01),
+    Phantom("one ring", "one ring", [((-2, 3, 0), 3.5, 1)], 0.03, background=0.15),
+    Phantom(
+        "reflection", "reflection", [((-6, 3, 9), 4, 1), ((8, -4, 6), 4, 1)], 0.01, mua=0.01, background=0.05
+    ),
 ]
 PHANTOMS = [replace(phantom, seed=10 * number) for number, phantom in enumerate(_PHANTOMS, 1)]

@@ -5,6 +5,7 @@ import pytest
 from phantom_suite import PHANTOMS
 
 import fdotinv as fi
+from fdotinv.geometry import shapes
 from fdotinv.priors import stiffness
 from tests.engine.lit_disc import SPOTS, error, model, readings, solve, truth
 
@@ -119,6 +120,17 @@ def test_a_bright_background_grows_no_spikes_under_the_optodes():
     image = fi.reconstruct(on, slab.readings(1.5)[1], noise=slab.noise, progress=False).values["yield"]
     surface = np.abs(on.domain.arrays.points[:, 2]) > 8.9
     np.testing.assert_allclose(image[surface], 0.01, rtol=0.3)
+
+
+def test_parts_of_the_body_that_no_light_reaches_do_not_change_the_prior():
+    def cost_between_the_optodes(length):
+        arrays = shapes.slab((length, 20), 1.0)
+        top, bottom = (fi.Optodes([[x, y] for x in (-6, -2, 2, 6)], width=1.5) for y in (10, -10))
+        on = fi.Fluorescence(arrays, sources=top, detectors=bottom, excitation=fi.Tissue(mua=0.02, musp=1.0))
+        centres = arrays.points[on.domain.cell_vertices].mean(axis=1)
+        return on.prior_costs()[np.abs(centres).max(axis=1) < 6].mean()
+
+    assert cost_between_the_optodes(160) == pytest.approx(cost_between_the_optodes(40), rel=0.1)
 
 
 def test_fixed_regions_stay_empty():

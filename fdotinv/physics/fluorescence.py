@@ -26,6 +26,7 @@ from .tissue import Tissue
 _SINGLE_RANGE = 1e24  # of the excitation readings, that single precision can span
 _PRODUCTS_IN_A_RUN = 500
 _SENSITIVITY_PROBES = 24
+_PLAIN_SHARE = 0.25  # of all the sensitivity, that lies where the prior is not made dearer
 
 
 class Fluorescence(Model):
@@ -168,7 +169,7 @@ class Fluorescence(Model):
         return Linearisation(self.operator.matvec(parameters), self.operator)
 
     def prior_costs(self) -> np.ndarray:
-        """Dearer in the more sensitive half of the body, where a spike would absorb an optode's error."""
+        """Dearer where the readings are most sensitive, since a spike there would absorb an optode's error."""
         domain = self.domain
         uniform = self.operator.matvec(np.ones(domain.size))
         relative = np.divide(1, uniform, out=np.zeros(self.count), where=uniform > 0)
@@ -178,7 +179,9 @@ class Fluorescence(Model):
         for _ in range(_SENSITIVITY_PROBES):
             squares += self.operator.rmatvec(relative * random.choice([-1, 1], self.count)[place]) ** 2
         sensitivity = domain.gather(np.sqrt(squares) / domain.mass)
-        usual = np.median(sensitivity[domain.arrays.used])
+        # Not a quantile by volume, which parts of the body that no light reaches would drag down.
+        shares = sensitivity * domain.gather(domain.mass) + 1e-300
+        usual = np.quantile(sensitivity, _PLAIN_SHARE, weights=shares, method="inverted_cdf")
         cells = domain.cell_vertices[: domain.cell_space.dof_dset.size]
         return np.maximum(1, sensitivity[cells].mean(axis=1) / (usual or np.inf))
 
