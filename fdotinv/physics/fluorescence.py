@@ -169,7 +169,7 @@ class Fluorescence(Model):
         return Linearisation(self.operator.matvec(parameters), self.operator)
 
     def prior_costs(self) -> np.ndarray:
-        """Dearer where the readings are most sensitive, since a spike there would absorb an optode's error."""
+        """Dearer where the readings are most sensitive, and a spike would absorb an optode's error."""
         domain = self.domain
         uniform = self.operator.matvec(np.ones(domain.size))
         relative = np.divide(1, uniform, out=np.zeros(self.count), where=uniform > 0)
