@@ -99,6 +99,10 @@ class Inversion:
         if self.regulariser.fixed is not None:
             self.start[self.regulariser.fixed] = 0.0
         self.noise_checked = self._weigh_by_errors_seen()
+        if self.warm and len(self.nuisance):  # the background's would spoil the fit that the start has
+            _, self.nuisance = best_homogeneous(
+                self.weighted, self.data, np.zeros((0, len(self.start))), self.nuisance, start=self.start
+            )
         if isinstance(model, InteriorModel) and not self.warm:
             self.start = interior.completed_start(self)
 

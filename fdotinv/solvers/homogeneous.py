@@ -7,14 +7,20 @@ import numpy as np
 from .gauss_newton import Columns, WeightedModel
 
 _ROUND_OFF = 1e-9
+_MOST_STEPS = 15
 
 
 def best_homogeneous(
-    model: WeightedModel, data: np.ndarray, patterns: np.ndarray, nuisance: np.ndarray, *, max_steps: int = 15
+    model: WeightedModel,
+    data: np.ndarray,
+    patterns: np.ndarray,
+    nuisance: np.ndarray,
+    *,
+    start: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The combination of the rows of ``patterns``, and the nuisance, with the least residual."""
-    x = np.zeros(patterns.shape[1])
-    for _ in range(max_steps):
+    """``start`` plus the combination of the rows of ``patterns``, and the nuisance, that fit best."""
+    x = np.zeros(patterns.shape[1]) if start is None else start
+    for _ in range(_MOST_STEPS):
         linear = model.linearise(x, nuisance)
         space, misfit = linear.jacobian.data_space, data - linear.prediction
         columns = [linear.jacobian.matvec(pattern) for pattern in patterns]

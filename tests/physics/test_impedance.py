@@ -209,6 +209,19 @@ def test_the_conductivity_must_be_positive(coarse):
         tank_model(coarse).predict(0.0)
 
 
+def test_a_resumed_run_keeps_its_fit_though_the_contacts_are_unknown():
+    mesh, currents = fd.RectangleMesh(16, 12, 80, 60), np.eye(8) - np.roll(np.eye(8), 3, axis=0)
+    electrodes = fi.Electrodes([[x, y] for x in (10, 30, 50, 70) for y in (0, 60)], width=9)
+    known, model = (
+        fi.Impedance(mesh, electrodes=electrodes, currents=currents, contact_resistance=contact)
+        for contact in (0.2, None)
+    )
+    data = known.predict(lambda points: 1 + 3.0 * (np.linalg.norm(points - 25, axis=1) < 18))
+    first = fi.reconstruct(model, data, noise=0.001, progress=False)
+    step = fi.reconstruct(model, data, noise=0.001, start=first, max_steps=1, progress=False).history[-1]
+    assert first.converged and step["residual"] <= 1.05 * step["target"] and step["change"] < 0.05
+
+
 def test_the_conductivity_can_be_held_along_the_wall():
     mesh, currents = fd.RectangleMesh(16, 12, 80, 60), np.eye(8) - np.roll(np.eye(8), 3, axis=0)
     electrodes = fi.Electrodes([[x, y] for x in (10, 30, 50, 70) for y in (0, 60)], width=9)
