@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import tempfile
 from pathlib import Path
 
@@ -29,8 +30,11 @@ def solve_all(problem, truth: np.ndarray, quick: bool) -> dict[str, fi.Result]:
     }
     steps = 3 if quick else 25
 
-    def solve(**options) -> fi.Result:
-        return fi.reconstruct(problem.model, problem.data, progress=False, **options)
+    plain = copy.copy(problem.model)
+    plain.prior_costs = lambda: 1.0  # nor does it weight the prior by the sensitivity
+
+    def solve(model=plain, **options) -> fi.Result:
+        return fi.reconstruct(model, problem.data, progress=False, **options)
 
     def error(result: fi.Result) -> float:
         return relative_error(result.values["yield"], truth)
@@ -44,7 +48,7 @@ def solve_all(problem, truth: np.ndarray, quick: bool) -> dict[str, fi.Result]:
         say(f"iterated LSQR with damping {damping:g}: error {error(references[damping]):.3f}")
     best = min(references, key=lambda damping: error(references[damping]))
     return {
-        "default": solve(noise=0.01),
+        "default": solve(problem.model, noise=0.01),
         "MLSQR": solve(**paper, damping=0, max_iterations=20, max_steps=steps),
         "MLSQR, damped": solve(**paper, damping=best, max_iterations=20, max_steps=steps),
         "iterated LSQR": references[best],
