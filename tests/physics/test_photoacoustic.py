@@ -135,5 +135,4 @@ def test_two_ranks_agree_with_one(mpirun, tmp_path):
     exec(SCRIPT, serial := {"__name__": "serial"})
     for name, values in np.load(tmp_path / "found.npz").items():
         tolerance = 0.02 if name in ("mua", "kappa") else 1e-6
-        print(name, np.linalg.norm(values - serial["found"][name]) / np.linalg.norm(values))
         assert np.linalg.norm(values - serial["found"][name]) < tolerance * np.linalg.norm(values), name
