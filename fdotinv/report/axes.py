@@ -41,6 +41,8 @@ class Axis:
             max(0.1 * abs(high), float(self.whole or self.log or not high)) if flat else (high - low) / 20
         )
         self.low, self.high = low - margin, high + margin
+        if self.log:  # every tick must be a number that a float can hold
+            self.low, self.high = max(self.low, min(low, -307.0)), min(self.high, max(high, 308.0))
 
     def __call__(self, values: Any) -> np.ndarray:
         start, end = self.pixels

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from fdotinv.report.axes import Axis
@@ -11,6 +11,8 @@ from tests.synthetic import flat, series
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)
 @given(st.lists(st.floats(-1e100, 1e100, allow_subnormal=False) | st.just(np.nan), max_size=4), st.booleans())
+@example([2e-301], True)
+@example([1e-305, 1e100], True)
 def test_ticks_stand_at_the_values_that_they_name(values, log):
     axis = Axis(np.array(values), (0, 100), log=log)
     ticks = axis.ticks()
