@@ -134,5 +134,4 @@ def test_two_ranks_agree_with_one(mpirun, tmp_path):
     assert run.returncode == 0, run.stderr
     exec(SCRIPT, serial := {"__name__": "serial"})
     for name, values in np.load(tmp_path / "found.npz").items():
-        tolerance = 0.02 if name in ("mua", "kappa") else 1e-6
-        assert np.linalg.norm(values - serial["found"][name]) < tolerance * np.linalg.norm(values), name
+        assert np.linalg.norm(values - serial["found"][name]) < 1e-6 * np.linalg.norm(values), name
