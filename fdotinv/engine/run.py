@@ -44,6 +44,7 @@ def run(
                 last = (replace(step, stop_reason="callback"), predicted)
                 break
             if count >= inversion.options.max_steps:  # a method may have several phases
+                last = (replace(step, stop_reason=step.stop_reason or "max_steps"), predicted)
                 break
     except Interrupted as interruption:
         if last is not None:

@@ -35,7 +35,7 @@ def _unfinished(inversion: Inversion, step: Step) -> str | None:
         return "The callback ended the run before the image had settled."
     if step.stop_reason == "no_corner":
         return "The L-curve has no corner, so the image fits the noise. State it, or raise max_iterations."
-    if step.stop_reason in ("max_steps", None):
+    if step.stop_reason == "max_steps":
         return (
             f"The image had not settled after {inversion.options.max_steps} steps; the last changed it by "
             f"{step.change:.1%}. Resume the run, or raise max_steps."
