@@ -91,6 +91,13 @@ class Domain:
         return fd.FunctionSpace(self.mesh, "DG", 0)
 
     @cached_property
+    def cell_gradient(self) -> Any:
+        """The PETSc matrix that integrates a field's gradient over each cell."""
+        direction = fd.TestFunction(fd.VectorFunctionSpace(self.mesh, "DG", 0))
+        form = fd.inner(fd.grad(fd.TrialFunction(self.space)), direction) * fd.dx(degree=0)
+        return fd.assemble(form, mat_type="aij").petscmat
+
+    @cached_property
     def cell_vertices(self) -> np.ndarray:
         """For each of this rank's cells in ``cell_space``, halo included, its vertices in the file."""
         vertices = self.file_index_with_halo[self.space.cell_node_map().values_with_halo]

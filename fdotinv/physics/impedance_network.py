@@ -97,7 +97,7 @@ class Network:
 
         By reciprocity it is ``-(change grad u_j, grad u_k)`` for the fields of electrodes ``j`` and ``k``.
         """
-        gradient, integral = self._cell_integrals
+        gradient, integral = self.domain.cell_gradient, self._cell_integral
         (vertices, components), cells = gradient.createVecs(), integral.createVecLeft()
         gradients = np.column_stack(
             [applied(gradient.mult, vertices, components, u) for u in response.fields.T]
@@ -126,10 +126,7 @@ class Network:
         return self.domain.vectors.total((currents.T * self._shares.data[entries]) @ currents)
 
     @cached_property
-    def _cell_integrals(self) -> tuple[Any, Any]:
-        """The matrices that integrate a field's gradient, and the field, over each cell."""
+    def _cell_integral(self) -> Any:
+        """The matrix that integrates a field over each cell."""
         u, cell = fd.TrialFunction(self.domain.space), fd.TestFunction(self.domain.cell_space)
-        direction = fd.TestFunction(fd.VectorFunctionSpace(self.domain.mesh, "DG", 0))
-        forms = fd.inner(fd.grad(u), direction) * fd.dx(degree=0), u * cell * fd.dx(degree=1)
-        gradient, integral = (fd.assemble(form, mat_type="aij").petscmat for form in forms)
-        return gradient, integral
+        return fd.assemble(u * cell * fd.dx(degree=1), mat_type="aij").petscmat

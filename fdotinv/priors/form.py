@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,10 +51,3 @@ class StiffnessForm:
         values = self._image.dat.data_ro_with_halos
         jumps = np.hstack([np.zeros(self._vertices), values[self._ends[0]] - values[self._ends[1]]])
         return np.sqrt((jumps**2 @ self._weights).clip(0) / self.volumes)
-
-    @cached_property
-    def gradient(self) -> Any:
-        """The matrix that integrates a field's gradient over each cell."""
-        w = fd.TestFunction(fd.VectorFunctionSpace(self.domain.mesh, "DG", 0))
-        form = fd.inner(fd.grad(fd.TrialFunction(self.domain.space)), w) * fd.dx(degree=0)
-        return fd.assemble(form, mat_type="aij").petscmat

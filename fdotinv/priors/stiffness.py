@@ -93,7 +93,7 @@ class Stiffness:
 
     def factor(self) -> Operator:
         """``L``: the weighted gradient on each cell, and then the root of the added diagonal."""
-        gradient = self._form.gradient
+        gradient = self.domain.cell_gradient
         (image, cells), weights = gradient.createVecs(), np.sqrt(self._diffusivity / self._form.volumes)
         weights = np.repeat(weights, self.domain.arrays.dimension)
         root, rows = np.sqrt(self.multiply(np.ones(self.domain.size)).clip(0)), len(weights)
