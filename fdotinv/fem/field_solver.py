@@ -47,21 +47,23 @@ class FieldSolver:
             else RefinedMultigrid(self.matrix, iterative)
         )
 
-    def solve(self, loads: Any, dtype: Any = float) -> np.ndarray:
-        """A field for each column of ``loads``, dense or sparse; both have a row for each local unknown."""
+    def solve(self, loads: Any, dtype: Any = float, near: np.ndarray | None = None) -> np.ndarray:
+        """A field for each column of ``loads``, dense or sparse; both have a row for each local unknown.
+
+        Multigrid starts from any fields that are known to be ``near`` them.
+        """
         fields = np.empty(loads.shape, dtype=dtype)
         for start in range(0, loads.shape[1], _BLOCK):
-            block = loads[:, start : start + _BLOCK]
-            fields[:, start : start + _BLOCK] = self._solve_block(
-                block.toarray(order="F") if sparse.issparse(block) else block
-            )
+            columns = slice(start, start + _BLOCK)
+            block = loads[:, columns].toarray(order="F") if sparse.issparse(loads) else loads[:, columns]
+            fields[:, columns] = self._solve_block(block, None if near is None else near[:, columns])
         return fields
 
-    def _solve_block(self, loads: np.ndarray) -> np.ndarray:
+    def _solve_block(self, loads: np.ndarray, near: np.ndarray | None) -> np.ndarray:
         loads, fields = np.asfortranarray(loads, dtype=float), np.empty(loads.shape, order="F")
         if not self.direct:
-            for load, field in zip(loads.T, fields.T, strict=True):
-                field[:] = self._solver.solve(load)
+            for k, load in enumerate(loads.T):
+                fields[:, k] = self._solver.solve(load, None if near is None else near[:, k])
             return fields
         size = (self.matrix.getSizes()[0], (None, loads.shape[1]))
         known, unknown = (

@@ -25,6 +25,7 @@ MULTIGRID = {
 _BACKWARD_ERROR = 1e-7
 _FAINTEST = 1e-30  # of the brightest row; fainter rows need only be accurate beside this
 _DEEPEST_PASS = 1e-12  # the greatest reduction that one pass is asked for
+_MARGIN = 1e-2  # of the allowed error, at which a pass aims
 _PASSES = 12
 
 
@@ -44,28 +45,35 @@ class RefinedMultigrid:
         self._solver = configured_solver(matrix, {**MULTIGRID, **(options or {})})
         self.iterations = 0
 
-    def solve(self, load: np.ndarray) -> np.ndarray:
+    def solve(self, load: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+        """A field that is ``near`` the solution, such as that of a similar matrix, saves iterations."""
         field = np.zeros(len(load))
         scale = self._space.maximum(np.abs(load))
         if scale == 0:
             return field
         load = residual = load / scale
-        reduction = _DEEPEST_PASS
+        worst = np.inf
+        if near is not None:
+            field = near / scale
+            residual, worst = self._left_over(load, field)
         for _ in range(_PASSES):
-            field += self._correction(residual, reduction)
-            residual = load - applied(self._matrix.mult, *self._vectors, field)
-            terms = applied(self._magnitudes.mult, *self._vectors, np.abs(field)) + np.abs(load)
-            excess = np.abs(residual) / (_BACKWARD_ERROR * (terms + _FAINTEST * self._space.maximum(terms)))
-            worst = self._space.maximum(excess)
+            field += self._correction(residual, max(_MARGIN / max(worst, 1.0), _DEEPEST_PASS))
+            residual, worst = self._left_over(load, field)
             if worst <= 1:
                 return scale * field
-            # What is left in the bright rows would swamp the norm by which the next pass is judged.
-            residual = residual * (excess > 1e-2)
-            reduction = max(1e-2 / worst, _DEEPEST_PASS)
         raise np.linalg.LinAlgError(
             f"After {_PASSES} passes of multigrid a field still has a backward error of "
             f"{worst * _BACKWARD_ERROR:.1e}. Look for flat cells, or give the run enough memory for a factor."
         )
+
+    def _left_over(self, load: np.ndarray, field: np.ndarray) -> tuple[np.ndarray, float]:
+        """The residual that is worth another pass, and the worst row's error over what is allowed."""
+        residual = load - applied(self._matrix.mult, *self._vectors, field)
+        terms = applied(self._magnitudes.mult, *self._vectors, np.abs(field)) + np.abs(load)
+        excess = np.abs(residual) / (_BACKWARD_ERROR * (terms + _FAINTEST * self._space.maximum(terms)))
+        worst = self._space.maximum(excess)
+        # What is left in the bright rows would swamp the norm by which the next pass is judged.
+        return residual * (excess > _MARGIN * min(worst, 1.0)), worst
 
     def _correction(self, residual: np.ndarray, reduction: float) -> np.ndarray:
         self._solver.setTolerances(rtol=reduction)

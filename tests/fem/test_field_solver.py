@@ -1,4 +1,5 @@
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -43,6 +44,18 @@ def test_even_the_faintest_values_are_accurate(rod, solver):
     expected = by_scipy(solver, loads)
     assert np.abs(expected[:, 0]).min() < 1e-20 * expected[:, 0].max()
     assert np.abs(solver.solve(sparse.csc_matrix(loads)) / expected - 1).max() < 1e-5
+
+
+@pytest.mark.parametrize(("change", "share"), [(0.0, 0.8), (1e-4, 1.0), (-0.9, 3.0), (20.0, 3.0)])
+def test_a_start_from_other_fields_is_as_accurate_and_saves_if_they_are_near(rod, change, share, monkeypatch):
+    loads, other = (rod.domain.points[:, :1] == 0) * 1.0, rod.mua.copy(deepcopy=True)
+    other.dat.data[:] *= 1 + change
+    near = FieldSolver(replace(rod, mua=other).form()).solve(loads)
+    monkeypatch.setenv("FDOTINV_MEMORY_GB", "1e-4")
+    cold, warm = FieldSolver(rod.form()), FieldSolver(rod.form())
+    cold.solve(loads)
+    assert np.abs(warm.solve(loads, near=near) / by_scipy(warm, loads) - 1).max() < 1e-5
+    assert warm._solver.iterations < share * cold._solver.iterations
 
 
 def test_loads_of_either_sign_or_none_in_several_blocks(rod, solver, monkeypatch):

@@ -83,14 +83,26 @@ class HarmonicSolver:
         self._assembled = fd.assemble(self._form, **reused)
         self._assembled.petscmat.copy(self._solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
-    def solve(self, loads: Any) -> np.ndarray:
-        """A field for each column of ``loads``: sparse and real, or dense and of the fields' type."""
+    @property
+    def iterative(self) -> bool:
+        return self._solver is not None and not self._solver.direct
+
+    def solve(self, loads: Any, near: np.ndarray | None = None) -> np.ndarray:
+        """A field for each column of ``loads``: sparse and real, or dense and of the fields' type.
+
+        If it is ``iterative``, it starts from any fields that are ``near``.
+        """
         assert self._solver is not None
         if not self.modulated:
-            return self._solver.solve(loads)
+            return self._solver.solve(loads, near=near)
         if sparse.issparse(loads):
             rows = sparse.kron(loads, [[1.0], [0.0]], format="csc")
         else:
-            rows = np.stack([loads.real, -loads.imag], axis=1).reshape(-1, loads.shape[1])
-        parts = self._solver.solve(rows)
+            rows = _in_turn(loads.conj())
+        parts = self._solver.solve(rows, near=None if near is None else _in_turn(near))
         return parts[::2] + 1j * parts[1::2]
+
+
+def _in_turn(fields: np.ndarray) -> np.ndarray:
+    """A row for each vertex's real part, followed by one for its imaginary part."""
+    return np.stack([fields.real, fields.imag], axis=1).reshape(-1, fields.shape[1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Light:
         self.solver, self._probe, self._unknowns = solver, probe, unknowns
         self._parameters = self.sources = self.readings = np.zeros(0)
         self._detectors: np.ndarray | None = None
+        self._earlier: dict[str, np.ndarray] = {}
 
     def at(self, parameters: np.ndarray) -> Light:
         medium = self.solver.medium
@@ -31,15 +33,22 @@ class Light:
             for name, values in zip(self._unknowns, np.split(parameters, len(self._unknowns)), strict=True):
                 getattr(medium, name).dat.data_wo[:] = values
             self.solver.update()
-            self.sources = self.solver.solve(self._probe.source_loads)
+            self.sources = self._fields("sources", self._probe.source_loads)
             self._parameters, self.readings = parameters.copy(), self._probe.read(self.sources)
         return self
 
     def stored(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What the ``jacobian`` is made of: both sets of fields, and the inverse of each reading."""
         if self._detectors is None:
-            self._detectors = self.solver.solve(self._probe.detector_loads)
+            self._detectors = self._fields("detectors", self._probe.detector_loads)
         return self.sources, self._detectors, 1 / (self.readings + 1e-300)
+
+    def _fields(self, optodes: str, loads: Any) -> np.ndarray:
+        """An iterative solver starts from those in the last medium, which differs by one step."""
+        fields = self.solver.solve(loads, self._earlier.pop(optodes, None))
+        if self.solver.iterative:
+            self._earlier[optodes] = fields
+        return fields
 
     @cached_property
     def jacobian(self) -> OpticalJacobian:

@@ -57,12 +57,15 @@ def test_multigrid_agrees_with_the_factor_in_the_faintest_readings(frequency, mo
         monkeypatch.setenv("FDOTINV_MEMORY_GB", memory)
         sources, detectors = fi.Optodes([[0, 3]]), fi.Optodes([[x, 6] for x in range(10, 200, 20)])
         model = ring_model(box([200, 6], [200, 6]), sources=sources, detectors=detectors, frequency=frequency)
-        found = model.predict({"mua": lambda p: 0.01 + 0.01 * (p[:, 0] > 90), "musp": 1.0})
+        found = [  # each starts from the fields of the one before
+            model.predict({"mua": lambda p, rise=rise: 0.01 + rise * (p[:, 0] > 90), "musp": 1.0})
+            for rise in (0.01, 0.0101, 0.0, 0.005)
+        ]
         assert model._light.solver._solver.direct == (memory == "100")
         return found
 
     factored = readings("100")
-    assert np.ptp(factored[:10]) > np.log(1e20)
+    assert np.ptp(factored[0][:10]) > np.log(1e20)
     np.testing.assert_allclose(readings("1e-4"), factored, atol=1e-4)
 
 
