@@ -1,14 +1,18 @@
 """Multigrid inversion of the 10 cm cube of Oh, Milstein, Bouman and Webb (2005): cost and error against work.
 
-A unit of work is the processor time of one iteration of coordinate descent on the finest grid.
+A unit of work is the processor time of one iteration of coordinate descent on the finest grid. With --paper
+it is counted instead, as in the paper: the fields that are solved for, times their vertices.
 """
 
 import argparse
+import gc
 import itertools
 import time
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
+from cube_solver import CubeSolver
 from harness import Benchmark, say
 
 import fdotinv as fi
@@ -17,6 +21,7 @@ from fdotinv.engine.methods import table as methods
 from fdotinv.engine.options import Options
 from fdotinv.engine.weigh import weigh
 from fdotinv.fem.backend import fd
+from fdotinv.modalities.dot import model as dot
 from fdotinv.solvers.multigrid.level_cost import Cost
 
 SIDE, BORDER = 100.0, 12.5
@@ -49,14 +54,13 @@ def cube(vertices):
     return fd.CubeMesh(vertices - 1, vertices - 1, vertices - 1, SIDE)
 
 
-def model_on(vertices, count=None):
-    """The model with ``count`` of its sources, and a mask of its readings between opposite faces."""
+def model_on(vertices):
+    """The model, and a mask of its readings between opposite faces."""
     nine = np.array(list(itertools.product((25.0, 50.0, 75.0), repeat=2)))
     eight = 50 + 20 * np.column_stack(
         [part(np.pi / 8 + np.arange(8) * np.pi / 4) for part in (np.cos, np.sin)]
     )
     (sources, lit), (detectors, read) = on_faces(eight), on_faces(nine)
-    sources, lit = sources[:count], lit[:count]
     pairs = np.argwhere(lit[:, None] != read)
     model = fi.DiffuseOptics(
         cube(vertices),
@@ -74,34 +78,26 @@ def model_on(vertices, count=None):
 
 
 def simulated(vertices):
-    """Readings with shot noise, and its relative level."""
-    model, opposite = model_on(vertices)
+    """Readings with shot noise from a grid half as fine again, and its relative level.
+
+    They are given less those of a uniform cube, as a reference scan takes out most of a grid's error.
+    """
+    model, opposite = model_on(3 * (vertices - 1) // 2 + 1)
     clean = model.predict(phantom)
     scale = model.noise_scale(clean)
     level = 10 ** (-SIGNAL_TO_NOISE / 20) / np.sqrt(2) / np.exp(np.log(scale[opposite]).mean())
-    return clean + level * scale * np.random.default_rng(0).standard_normal(len(clean)), level
+    noisy = clean + level * scale * np.random.default_rng(0).standard_normal(len(clean))
+    return noisy - model.predict(BORDER_MUA), level
 
 
-def one_source(vertices):
-    """Its readings by whichever solver the memory allows, beside those on a grid twice as coarse."""
-    coarse, model = model_on(vertices // 2 + 1, 1)[0].predict(phantom), model_on(vertices, 1)[0]
-    began = time.process_time()
-    readings = model.predict(phantom).reshape(2, -1)
-    return {
-        "vertices": vertices**3,
-        "factorised": model._light.solver._solver.direct,
-        "CPU seconds": time.process_time() - began,
-        "decades of amplitude": np.ptp(readings[0]) / np.log(10),
-        "RMS gap in log amplitude, phase": np.sqrt(np.mean((readings - coarse.reshape(2, -1)) ** 2, axis=1)),
-    }
-
-
-def prepared(vertices, finer):
-    """The inversion, and the cost that it is to lower."""
-    data, level = simulated(finer)
+def prepared(vertices, changes, level):
+    """The inversion, and the paper's cost, in which the noise is the only error."""
     model, _ = model_on(vertices)
     options = Options(prior=PRIOR, beta=BETA, method="multigrid", tolerance=0.0, max_steps=10_000)
-    inversion = weigh(model, data, fi.Noise(relative=level), options)
+    data, noise = model.predict(BORDER_MUA) + changes, fi.Noise(relative=level, model_error=0.0)
+    errors = model.stated_errors(data, np.isfinite(data), noise)
+    with mock.patch.object(model, "surveyed", lambda inversion: inversion):
+        inversion = weigh(model, data, noise, options, errors=errors)
     cost = Cost(
         level=multigrid.hierarchy(inversion.weighted, [], inversion.options, inversion.bounds)[0],
         data=inversion.data,
@@ -112,8 +108,10 @@ def prepared(vertices, finer):
     return inversion, cost
 
 
-def trace(inversion, cost, factor, seconds=np.inf, goal=-np.inf, steps=None, **options):
-    """Rows of processor seconds, cost and RMS error in 1/cm, from ``factor`` times the phantom's mean."""
+def trace(
+    inversion, cost, factor, seconds=np.inf, goal=-np.inf, steps=None, clock=time.process_time, **options
+):
+    """Rows of the ``clock``, cost and RMS error in 1/cm, from ``factor`` times the phantom's mean."""
     domain = inversion.model.domain
     truth, free, total = phantom(domain.points), inside(domain.points), domain.vectors.total
     mean = domain.vectors.dot(domain.mass, truth) / SIDE**3
@@ -124,13 +122,15 @@ def trace(inversion, cost, factor, seconds=np.inf, goal=-np.inf, steps=None, **o
 
     start = inversion.weighted.deviation(np.where(free, factor * mean, BORDER_MUA))
     inversion = replace(inversion, start=start).with_options(**options)
-    rows, began = [(0.0, *measured(inversion.start))], time.process_time()
+    rows, began = [(0.0, *measured(inversion.start))], clock()
     for iterate in itertools.islice(methods.steps(inversion), steps):
-        spent = rows[-1][0] + total(time.process_time() - began) / domain.comm.size
+        spent = rows[-1][0] + total(clock() - began) / domain.comm.size
         rows.append((spent, *measured(iterate.step.solution)))
+        if domain.size > 100_000:
+            say(f"  step {len(rows) - 1}: work {spent:.4g}, cost {rows[-1][1]:.1f}, error {rows[-1][2]:.5f}")
         if spent >= seconds or (rows[-1][1] <= goal and spent >= seconds / 3):
             break
-        began = time.process_time()
+        began = clock()
     return np.array(rows)
 
 
@@ -171,22 +171,12 @@ def plotted(runs, vertices):
     return figure
 
 
-def main():
-    parser = argparse.ArgumentParser()
-    parser.add_argument("--vertices", type=int, choices=(17, 25, 33, 65), default=33, help="along an edge")
-    parser.add_argument("--fixed-steps", type=int, default=150, help="of coordinate descent on a fixed grid")
-    parser.add_argument("--work", type=float, default=15.0, help="the most for each other run")
-    parser.add_argument("--one-source", action="store_true", help="only solve for the light of one source")
-    bench = Benchmark.from_command_line(__doc__, parser=parser)
-    vertices, steps, work = bench.options.vertices, bench.options.fixed_steps, bench.options.work
-    if bench.quick:
-        vertices, steps, work = 5, 4, 1.0
-    if bench.options.one_source:
-        bench.table("multigrid_one_source", [one_source(vertices)], title="One solve on the cube")
-        return
-    sizes = [(vertices - 1) // 2**k + 1 for k in (1, 2, 3)]
-    coarser = [cube(size) for size in sizes if size >= (3 if bench.quick else 4)]
-    inversion, cost = prepared(vertices, 3 * (vertices - 1) // 2 + 1)
+def coarser_cubes(vertices, least):
+    return [cube(size) for k in (1, 2, 3) if (size := (vertices - 1) // 2**k + 1) >= least]
+
+
+def by_processor_time(vertices, coarser, steps, work):
+    inversion, cost = prepared(vertices, *simulated(vertices))
     descent = {"optimiser": "coordinate_descent"}
     trace(inversion, cost, 1.0, steps=1, levels=[], **descent)  # compiles
 
@@ -204,10 +194,53 @@ def main():
         for name, options in others.items():
             rows = runs[factor, *name] = trace(inversion, cost, factor, work * unit, goal, **options)
             say(f"  {name[0]} on {name[1]}: cost {rows[-1, 1]:.1f}, error {rows[-1, 2]:.4f} /cm")
-    runs = {name: rows / [unit, 1, 1] for name, rows in runs.items()}
-    bench.table(
-        "multigrid", list(summary(runs)), title=f"Multigrid inversion at {vertices}^3 ({unit:.2g} s a unit)"
-    )
+    say(f"A unit of work is {unit:.2g} s.")
+    return {name: rows / [unit, 1, 1] for name, rows in runs.items()}
+
+
+def as_in_the_paper(vertices, cycles, steps):
+    """Multigrid inversion has fdotinv's own solvers. With them the fixed grid would take half a day."""
+    solved, runs = [], {}
+
+    def run(solver, levels, steps):
+        class Counted(solver):
+            def solve(self, loads, near=None):
+                solved.append(np.prod(loads.shape) / vertices**3 / (48 + 54))
+                return super().solve(loads, near)
+
+        began = time.process_time()
+        with mock.patch.object(dot, "HarmonicSolver", Counted):
+            inversion, cost = prepared(vertices, *readings)
+            options = {"levels": levels, "optimiser": "coordinate_descent", "clock": lambda: sum(solved)}
+            runs[1.0, DESCENT, len(levels) + 1] = trace(inversion, cost, 1.0, steps=steps, **options)
+        how = "by iteration" if inversion.model._light.solver.iterative else "with a factor"
+        say(f"{len(levels) + 1} levels, {how}: {time.process_time() - began:.0f} s of CPU in all.")
+
+    with mock.patch.object(dot, "HarmonicSolver", CubeSolver):
+        readings = simulated(vertices)
+    gc.collect()
+    run(dot.HarmonicSolver, coarser_cubes(vertices, 3), cycles)
+    gc.collect()
+    run(CubeSolver, [], steps)
+    return runs
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--vertices", type=int, choices=(17, 25, 33, 65), default=33, help="along an edge")
+    parser.add_argument("--fixed-steps", type=int, default=150, help="of coordinate descent on a fixed grid")
+    parser.add_argument("--work", type=float, default=15.0, help="the most for each other run")
+    parser.add_argument("--paper", action="store_true", help="only coordinate descent, on 1 and 4 levels")
+    parser.add_argument("--cycles", type=int, default=5, help="on those 4 levels")
+    bench = Benchmark.from_command_line(__doc__, parser=parser)
+    vertices, steps, work = bench.options.vertices, bench.options.fixed_steps, bench.options.work
+    if bench.quick:
+        vertices, steps, work = 5, 4, 1.0
+    if bench.options.paper:
+        runs = as_in_the_paper(vertices, bench.options.cycles, steps)
+    else:
+        runs = by_processor_time(vertices, coarser_cubes(vertices, 3 if bench.quick else 4), steps, work)
+    bench.table("multigrid", list(summary(runs)), title=f"Multigrid inversion at {vertices}^3")
     steps_taken = [
         {"start": factor, "optimiser": name, "levels": levels, "work": work, "cost": cost, "error": error}
         for (factor, name, levels), rows in runs.items()

@@ -1,0 +1,15 @@
+from unittest import mock
+
+import numpy as np
+from cube_solver import CubeSolver
+from multigrid import model_on, phantom
+
+from fdotinv.modalities.dot import model as dot
+
+
+def test_the_cube_solver_gives_the_readings_of_the_factor():
+    with mock.patch.object(dot, "HarmonicSolver", CubeSolver):
+        ours = model_on(13)[0]
+    factored = model_on(13)[0]
+    for mua in (0.003, phantom):
+        np.testing.assert_allclose(ours.predict(mua), factored.predict(mua), atol=1e-4)
