@@ -34,9 +34,9 @@ def count() -> int:
     )
 
 
-def in_shares(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
-    """Do ``work`` on a share of the ``items`` in each thread."""
-    threads = min(count(), len(items) // 2)
+def in_shares(work: Callable[[Sequence[T]], R], items: Sequence[T], least: int) -> list[R]:
+    """Do ``work`` on a share of the ``items`` in each thread. Under ``least`` are not worth a thread."""
+    threads = min(count(), len(items) // least)
     if threads < 2:
         return [work(items)]
     shares = [items[k * len(items) // threads : (k + 1) * len(items) // threads] for k in range(threads)]
@@ -49,6 +49,13 @@ def in_shares(work: Callable[[Sequence[T]], R], items: Sequence[T]) -> list[R]:
 def serial_blas() -> Iterator[None]:
     """After even a small product, BLAS's own threads spin for a while on the cores that ours need."""
     with _libraries().limit(limits=1):
+        yield
+
+
+@contextmanager
+def threaded_blas() -> Iterator[None]:
+    """PETSc's BLAS is loaded with one thread, and a factorisation has work for all."""
+    with _libraries().limit(limits=count()):
         yield
 
 

@@ -61,9 +61,8 @@ def _with_variances(iterate: Iterate) -> ErrorModel:
     shapes = model.noise_shapes(predicted)
     if not shapes or not space.norm(predicted) or errors.count < FEW:  # whose weights would run away
         return errors
-    fresh = model.errors(predicted * live, live, inversion.noise)
     if inversion.noise is not None and np.any(inversion.noise.absolute):
-        shapes["stated"] = fresh.deviations**2
+        shapes["stated"] = model.errors(predicted * live, live, inversion.noise).deviations ** 2
     rows = np.array(list(shapes.values()))
     # The residual is smaller than the noise by what was fitted, and larger by what was left for the mesh.
     squares = (iterate.residual * errors.noise_norm / (iterate.step.residual or 1.0)) ** 2

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import sparse
 
 from ..memory import available_to_all, factor_fits
 from ..solvers.operators import Space
+from ..threads import threaded_blas
 from .backend import PETSc, cholesky_options, configured_solver, fd
 from .refinement import RefinedMultigrid, check_converged
 
@@ -41,11 +43,12 @@ class FieldSolver:
         if options is None:
             self.matrix.setOption(PETSc.Mat.Option.SPD, True)
             options = cholesky_options(self.matrix.comm)
-        self._solver: Any = (
-            configured_solver(self.matrix, options)
-            if self.direct
-            else RefinedMultigrid(self.matrix, iterative)
-        )
+        with threaded_blas() if self.direct else nullcontext():
+            self._solver: Any = (
+                configured_solver(self.matrix, options)
+                if self.direct
+                else RefinedMultigrid(self.matrix, iterative)
+            )
 
     def solve(self, loads: Any, dtype: Any = float, near: np.ndarray | None = None) -> np.ndarray:
         """A field for each column of ``loads``, dense or sparse; both have a row for each local unknown.
@@ -70,7 +73,8 @@ class FieldSolver:
             PETSc.Mat().createDense(size, array=array.T.ravel(), comm=self.matrix.comm)
             for array in (loads, fields)
         )
-        self._solver.matSolve(known, unknown)
+        with threaded_blas():
+            self._solver.matSolve(known, unknown)
         known.destroy()
         unknown.destroy()
         check_converged(self._solver)

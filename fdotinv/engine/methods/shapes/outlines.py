@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from ....geometry.arrays import MeshArrays
@@ -42,6 +41,7 @@ class Outline:
 
     def surface(self, mesh: MeshArrays) -> Surface:
         """Flat facets cut the corners off a round body, so they are moved out until they hold its volume."""
+        from scipy.optimize import brentq  # which is slow to import
 
         def spare(depth: float) -> float:
             return enclosed_volume(surface(mesh, self.depths - depth)) - self.inclusion.volume
