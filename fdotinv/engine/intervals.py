@@ -72,14 +72,15 @@ def deviations(
     )
     # No reading shows the part of the mesh's error that only scales the image.
     unseen = 0.0 if inversion.errors_stated else domain.arrays.fineness / 2
-    sensitivities = map(domain.gather, np.split(uncertainty.sensitivity(), len(names)))
+    least = domain.on_root(
+        lambda *sensitivities: [spread.noise / part.clip(1e-30) for part in sensitivities],
+        *np.split(uncertainty.sensitivity(), len(names)),
+    )
     return Deviations(
         scatter=(spread.fitted * ratios).T[:-1],
         scale=np.hypot(spread.passed_on[:-1, None] * shares, unseen * changes),
         noise=spread.noise,
-        least={
-            name: spread.noise / part.clip(1e-30) for name, part in zip(names, sensitivities, strict=True)
-        },
+        least=dict(zip(names, least, strict=True)),
         # Each vertex is one more place at which the errors might give an inclusion.
-        threshold=float(-ndtri(_FALSE_ALARMS / np.count_nonzero(domain.arrays.used))),
+        threshold=float(-ndtri(_FALSE_ALARMS / domain.vectors.total(domain.size))),
     )

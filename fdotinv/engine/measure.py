@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..geometry.arrays import MeshArrays
-from ..parallel import on_root
 from ..results.amounts import Deposit, deposits, labelled_regions, radius
 from ..results.from_image import stacked
 from ..results.inclusions import background, vertex_volumes
 from .intervals import Amount, Deviations, Z, deviations
-from .methods.shapes.outlines import described, outlines
+from .methods.shapes.outlines import Outline, described, outlines
 from .methods.shapes.search import Shaped
+from .model import Model
 from .refit import Refit, dominant, refitted, uptake_errors
 from .run import Run
 from .standing_out import hidden_by, standing_out
@@ -49,99 +49,153 @@ class _Found:
     refit: Refit
 
 
+@dataclass(frozen=True, eq=False)
+class _Survey:
+    """What takes the whole image to find. The first rank does that, so each machine holds it once.
+
+    Attributes:
+        levels: Each field's background.
+        found: Each inclusion with its field; ``amounts`` are the image's own.
+        places: The labelled regions and then the named ones, each with its amount of every field.
+    """
+
+    volumes: np.ndarray
+    labelled: list[tuple[int, np.ndarray]]
+    levels: dict[str, float]
+    clutter: dict[str, float]
+    found: list[tuple[str, Deposit]]
+    amounts: list[Amount]
+    places: list[tuple[int | None, str, list[Amount]]]
+
+
 def measure(frames: Frames, runs: Sequence[Run | None], named: Mapping[str, np.ndarray]) -> Measures:
     """``frames`` are the images in the file's order. ``runs`` made them, unless an earlier result did."""
     assert runs[-1] is not None
     inversion = runs[-1].last.inversion
-    model, mesh = inversion.model, inversion.model.domain.arrays
-    volumes, labelled = on_root(lambda: (vertex_volumes(mesh), labelled_regions(mesh)), model.domain.comm)
+    model, domain, around = inversion.model, inversion.model.domain, inversion.model.surroundings()
     interrupted = runs[-1].last.step.stop_reason == "interrupted"
     wanted = inversion.options.intervals and not interrupted
-    rows = {q.name: stacked(frames, q.name, volumes, model.surroundings()) for q in model.quantities}
-    strengths = sum(np.abs(values - level) @ volumes / (abs(level) or 1.0) for values, level in rows.values())
-    clearest = int(np.argmax(np.where([run is not None for run in runs], strengths, -1.0)))
+    volumes = domain.on_root(lambda: vertex_volumes(domain.arrays))
+    rows = domain.on_root(
+        lambda: {q.name: stacked(frames, q.name, volumes, around) for q in model.quantities}
+    )
+    clearest = domain.on_root(lambda: _clearest(rows, volumes, runs))
     chosen = runs[clearest]
     assert chosen is not None
     fit = chosen.last.fit if isinstance(chosen.last, Shaped) else None
-    parts = outlines(fit) if fit else []
+    parts = outlines(fit) if fit else None
+    survey = domain.on_root(lambda: _surveyed(model, volumes, rows, named, parts, faint=wanted))
 
-    def search() -> tuple[list[tuple[str, Deposit]], dict[str, float]]:
-        found, clutter = [], {}
-        for k, q in enumerate(model.quantities):
-            image, standing, clutter[q.name] = standing_out(mesh, volumes, q, *rows[q.name], faint=wanted)
-            standing = [part.inclusion for part in parts if part.field == k] if fit else standing
-            found += [(q.name, one) for one in deposits(mesh, volumes, image, standing, labelled)]
-        return found, clutter
+    uncertainty, refits = Uncertainty(chosen.last), []
+    if wanted or (model.linear and not interrupted):
+        refits = refitted(uncertainty, survey.found, survey.clutter, survey.labelled)
+    # A nonlinear model's refit holds only near the image, so there it only widens the interval.
+    gains = [refit.gain * (model.linear and not fit) for refit in refits] or [0.0] * len(survey.found)
+    reported = [(1 + gain) * total.by_frame for gain, total in zip(gains, survey.amounts, strict=True)]
+    inclusions = [
+        _inclusion(one, name, amounts, rows[name][0], volumes)
+        for (name, one), amounts in zip(survey.found, reported, strict=True)
+    ]
+    measures = Measures(inclusions, [_region(*place) for place in survey.places])
+    if wanted:
+        each = list(
+            map(_Found, inclusions, (one for _, one in survey.found), survey.amounts, reported, refits)
+        )
+        measures = _with_intervals(
+            measures, survey, each, uncertainty, [run or chosen for run in runs], clearest
+        )
+    if not fit or parts is None:
+        return measures
+    # Shapes list every body that they have, each with its surface.
+    entries, surfaces, label = described(fit, parts, inclusions, intervals=wanted)
+    return replace(measures, inclusions=entries, surfaces=surfaces, maps=measures.maps | {"label": label})
 
-    uncertainty, (found, clutter) = Uncertainty(chosen.last), on_root(search, model.domain.comm)
-    refits = refitted(uncertainty, found, clutter) if wanted or (model.linear and not interrupted) else []
 
-    def finished(measures: Measures) -> Measures:
-        """Shapes list every body that they have, each with its surface."""
-        if not fit:
-            return measures
-        entries, surfaces, label = described(fit, parts, inclusions, intervals=wanted)
-        return replace(measures, inclusions=entries, surfaces=surfaces, maps=measures.maps | {"label": label})
+def _clearest(rows: Mapping[str, tuple[np.ndarray, float]], volumes: np.ndarray, runs: Sequence[Any]) -> int:
+    strengths = sum(np.abs(values - level) @ volumes / (abs(level) or 1.0) for values, level in rows.values())
+    return int(np.argmax(np.where([run is not None for run in runs], strengths, -1.0)))
+
+
+def _surveyed(
+    model: Model,
+    volumes: np.ndarray,
+    rows: Mapping[str, tuple[np.ndarray, float]],
+    named: Mapping[str, np.ndarray],
+    parts: Sequence[Outline] | None,
+    *,
+    faint: bool,
+) -> _Survey:
+    """The ``parts`` of a fit of shapes take the place of what stands out."""
+    mesh, labelled, found, clutter = model.domain.arrays, labelled_regions(model.domain.arrays), [], {}
+    for k, q in enumerate(model.quantities):
+        image, standing, clutter[q.name] = standing_out(mesh, volumes, q, *rows[q.name], faint=faint)
+        standing = standing if parts is None else [part.inclusion for part in parts if part.field == k]
+        found += [(q.name, one) for one in deposits(mesh, volumes, image, standing, labelled)]
 
     def amount(name: str, weights: np.ndarray) -> Amount:
         return Amount(name, weights, rows[name][0] @ weights)
 
-    amounts = [amount(name, deposit.weights()) for name, deposit in found]
-    # A nonlinear model's refit holds only near the image, so there it only widens the interval.
-    gains = [refit.gain * (model.linear and not fit) for refit in refits] or [0.0] * len(found)
-    inclusions = [
-        _inclusion(one, name, (1 + gain) * total.by_frame, rows[name][0], volumes)
-        for (name, one), total, gain in zip(found, amounts, gains, strict=True)
-    ]
-    places: list[tuple[int | None, str, np.ndarray]] = [
-        (None, name, volumes * share) for name, share in named.items()
-    ]
-    places[:0] = [(label, mesh.region_names.get(label, ""), weights) for label, weights in labelled]
-    totals = [[amount(name, weights) for name in rows] for _, _, weights in places]
     regions = [
-        _region(label, name, weights.sum(), own)
-        for (label, name, weights), own in zip(places, totals, strict=True)
+        *((label, mesh.region_names.get(label, ""), weights) for label, weights in labelled),
+        *((None, name, volumes * share) for name, share in named.items()),
     ]
-    if not wanted:
-        return finished(Measures(inclusions, regions))
+    places = [(label, name, [amount(field, weights) for field in rows]) for label, name, weights in regions]
+    amounts = [amount(name, deposit.weights()) for name, deposit in found]
+    return _Survey(
+        volumes, labelled, {name: level for name, (_, level) in rows.items()}, clutter, found, amounts, places
+    )
 
+
+def _with_intervals(
+    measures: Measures,
+    survey: _Survey,
+    each: Sequence[_Found],
+    uncertainty: Uncertainty,
+    runs: Sequence[Run],
+    clearest: int,
+) -> Measures:
+    inversion = uncertainty.iterate.inversion
+    domain, first = inversion.model.domain, inversion.model.quantities[0].name
+    mesh, inclusions, volumes = domain.arrays, measures.inclusions, survey.volumes
     listed = [
         (entry, total)
-        for entry, own in list(zip(regions, totals, strict=True))[-_MOST_REGIONS:]
+        for entry, (_, _, own) in list(zip(measures.regions, survey.places, strict=True))[-_MOST_REGIONS:]
         for total in own
     ]
-    spread = deviations(
-        uncertainty, [*amounts, *(total for _, total in listed)], [run or chosen for run in runs], clearest
-    )
-    each = [
-        _Found(entry, deposit, total, (1 + gain) * total.by_frame, refit)
-        for entry, (_, deposit), total, gain, refit in zip(
-            inclusions, found, amounts, gains, refits, strict=True
-        )
-    ]
+    spread = deviations(uncertainty, [*survey.amounts, *(total for _, total in listed)], runs, clearest)
     kept = [one.entry for index, one in enumerate(each) if _assess(one, index, spread, mesh)]
-    if found and not any(entry["significant"] for entry in kept):
-        sure = dominant(uncertainty, found, spread.threshold * spread.noise)
+    if each and not any(entry["significant"] for entry in kept):
+        sure = dominant(uncertainty, survey.found, spread.threshold * spread.noise)
         if sure is not None:
             kept = [inclusions[sure] | {"significant": True}, *(e for e in kept if e is not inclusions[sure])]
-    uptake = uptake_errors(uncertainty, labelled[:_MOST_REGIONS], volumes, rows[model.quantities[0].name][1])
-    for index, (entry, total) in enumerate(listed, len(amounts)):
-        more = 0.0 if inversion.errors_stated else _unseen(total, each, spread, uptake)
+    organs = survey.labelled[:_MOST_REGIONS]
+    uptakes = uptake_errors(uncertainty, organs, survey.levels[first])
+
+    def unseen() -> list[np.ndarray]:
+        uptake = sum((error * own for error, (_, own) in zip(uptakes, organs, strict=True)), 0 * volumes)
+        return [_unseen(total, each, spread, uptake / volumes.clip(1e-300)) for _, total in listed]
+
+    def limits() -> dict[str, tuple[np.ndarray, float]]:
+        maps = {
+            name: np.hypot(_SHRUNK * spread.threshold * least, hidden_by(survey.clutter[name], mesh))
+            * mesh.used
+            for name, least in spread.least.items()
+        }
+        return {name: (limit, background(limit, volumes)) for name, limit in maps.items()}
+
+    mores: Sequence[Any] = [0.0] * len(listed) if inversion.errors_stated else domain.on_root(unseen)
+    for index, ((entry, total), more) in enumerate(zip(listed, mores, strict=True), len(each)):
         intervals = spread.intervals(index, total.by_frame, more)
         entry["amount_intervals"][total.field] = intervals[-1]
-        if total.field == model.quantities[0].name:
+        if total.field == first:
             entry |= _intervals(intervals, -1)
-    limits = {
-        name: np.hypot(_SHRUNK * spread.threshold * least, hidden_by(clutter[name], mesh)) * mesh.used
-        for name, least in spread.least.items()
-    }
-    return finished(
-        Measures(
-            sorted(kept, key=lambda entry: not entry["significant"]),
-            regions,
-            {name: background(limit, volumes) for name, limit in limits.items()},
-            {f"{name}_detection_limit": limit for name, limit in limits.items()},
-        )
+    found = domain.on_root(limits)
+    return Measures(
+        sorted(kept, key=lambda entry: not entry["significant"]),
+        measures.regions,
+        {name: typical for name, (_, typical) in found.items()},
+        # A result may be kept for long, and what a machine shares holds a file open.
+        {f"{name}_detection_limit": limit.copy() for name, (limit, _) in found.items()},
     )
 
 
@@ -197,9 +251,10 @@ def _inclusion(
     return entry
 
 
-def _region(label: int | None, name: str, volume: float, totals: Sequence[Amount]) -> dict[str, Any]:
+def _region(label: int | None, name: str, totals: Sequence[Amount]) -> dict[str, Any]:
     """In a series, all but the courses are those of the last frame."""
     amounts, course = {total.field: total.by_frame[-1] for total in totals}, totals[0].by_frame
+    volume = totals[0].weights.sum()
     return {
         "label": label,
         "name": name,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,11 @@ def named_regions(domain: Domain, regions: Mapping[str, Any] | None) -> dict[str
     for name, where in (regions or {}).items():
         what = f"The region '{name}'"
         if isinstance(where, Mapping):
-            found[str(name)] = _shape(domain, where, what)
+            found[str(name)] = domain.on_root(partial(_shape, domain, where, what))
         else:
-            found[str(name)] = domain.gather(
-                domain.mask([where] if isinstance(where, str | int) else where, what)
-            )
-        if not np.any(found[str(name)][domain.arrays.used]):
+            mask = domain.mask([where] if isinstance(where, str | int) else where, what)
+            found[str(name)] = domain.on_root(np.asarray, mask)
+        if not domain.vectors.total(np.count_nonzero(domain.scatter(found[str(name)]))):
             raise InputError(f"{what} holds no part of the mesh. Check its place and its units.")
     return found
 

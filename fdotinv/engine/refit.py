@@ -12,8 +12,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..results.amounts import Deposit, labelled_regions
+from ..fem.domain import Domain
+from ..results.amounts import Deposit
 from ..solvers.columns import Columns
+from .inversion import Iterate
 from .uncertainty import Uncertainty
 
 _RESHAPED = 0.5  # how far an inclusion's moments may be off, in units of its own amount and size
@@ -38,43 +40,42 @@ class Refit:
 
 
 def refitted(
-    uncertainty: Uncertainty, found: Sequence[tuple[str, Deposit]], clutter: Mapping[str, float]
+    uncertainty: Uncertainty,
+    found: Sequence[tuple[str, Deposit]],
+    clutter: Mapping[str, float],
+    labelled: Sequence[tuple[int, np.ndarray]],
 ) -> list[Refit]:
     """``found`` has each inclusion with its field, and ``clutter`` the unevenness of each background."""
     if not found:
         return []
     iterate = uncertainty.iterate
-    model = iterate.inversion.model
-    mesh, names = model.domain.arrays, [quantity.name for quantity in model.quantities]
-    images = dict(
-        zip(names, map(model.domain.gather, np.split(iterate.step.solution, len(names))), strict=True)
-    )
-    volumes = model.domain.gather(model.domain.mass).clip(1e-300)
+    model, domain = iterate.inversion.model, iterate.inversion.model.domain
+    mesh, names, space = domain.arrays, [quantity.name for quantity in model.quantities], domain.vectors
+    images, excesses = _images(iterate), _excesses(iterate, found)
     columns, spreads, firsts, radii = [], [], [], []
 
     def add(name: str, pattern: np.ndarray, spread: float) -> None:
         if spread:
-            columns.append(
-                uncertainty.operator.matvec(np.kron(np.equal(names, name), model.domain.scatter(pattern)))
-            )
+            columns.append(uncertainty.operator.matvec(np.kron(np.equal(names, name), pattern)))
             spreads.append(spread)
 
-    for name, deposit in found:
-        excess = deposit.excess(images[name])
-        shares = np.abs(excess) * volumes / (np.abs(excess) @ volumes or 1.0)
-        offsets = mesh.points - shares @ mesh.points
-        radii.append(max(shares @ (offsets**2).sum(axis=1), (mesh.spacing / 4) ** 2) ** 0.5)
+    for (name, _), excess in zip(found, excesses, strict=True):
+        shares = np.abs(excess) * domain.mass / (space.dot(np.abs(excess), domain.mass) or 1.0)
+        offsets = domain.points - space.total(shares @ domain.points)
+        radii.append(max(space.dot(shares, (offsets**2).sum(axis=1)), (mesh.spacing / 4) ** 2) ** 0.5)
         firsts.append(len(columns))
         add(name, excess, _RESHAPED)
         for moment in _moments(offsets / radii[-1], shapes=model.linear):
-            centred = moment - shares @ moment
-            add(name, excess * centred / (shares @ centred**2 + 1e-9), _RESHAPED)
+            centred = moment - space.dot(shares, moment)
+            add(name, excess * centred / (space.dot(shares, centred**2) + 1e-9), _RESHAPED)
         add(name, np.exp(-((offsets / (2 * radii[-1])) ** 2).sum(axis=1)), _UNEVEN * clutter[name])
     for name in filter(clutter.get, names):
-        rest = images[name] - sum(one.excess(images[name]) for other, one in found if other == name)
-        add(name, rest - np.median(rest), 1.0)  # so that the organs may take the place of its unevenness
-        for weights in [weights for _, weights in labelled_regions(mesh)] or [volumes]:
-            add(name, weights / volumes, _UNEVEN * clutter[name])
+        rest = images[name] - sum(
+            own for (other, _), own in zip(found, excesses, strict=True) if other == name
+        )
+        add(name, rest - space.quantile(rest), 1.0)  # so that the organs may take the place of its unevenness
+        for share in _shares(domain, labelled) or [np.ones(domain.size)]:
+            add(name, share, _UNEVEN * clutter[name])
     noise = uncertainty.noise or 1.0
     fit = Columns(np.column_stack(columns) / noise, model.data_space, np.array(spreads))
     moves = fit.fit(iterate.inversion.errors.whiten(iterate.inversion.measured - iterate.signal) / noise)
@@ -93,23 +94,22 @@ def refitted(
 
 
 def uptake_errors(
-    uncertainty: Uncertainty, labelled: Sequence[tuple[int, np.ndarray]], volumes: np.ndarray, level: float
+    uncertainty: Uncertainty, labelled: Sequence[tuple[int, np.ndarray]], level: float
 ) -> np.ndarray:
-    """At each vertex, how far its organ's uniform uptake may be off, which an edge prior tends to flatten.
+    """How far each organ's uniform uptake may be off, which an edge prior tends to flatten.
 
     Only something that is deposited, such as a dye, has one. ``level`` is its background.
     """
     iterate, noise = uncertainty.iterate, uncertainty.noise or 1.0
     model, errors = iterate.inversion.model, iterate.inversion.errors
     if len(labelled) < 2 or level <= 0 or [quantity.nonnegative for quantity in model.quantities] != [True]:
-        return np.zeros(len(volumes))
-    organs = [weights / volumes.clip(1e-300) for _, weights in labelled]
-    patterns = [*(level * model.domain.scatter(share) for share in organs), iterate.step.solution - level]
+        return np.zeros(len(labelled))
+    patterns = [*(level * share for share in _shares(model.domain, labelled)), iterate.step.solution - level]
     fit = Columns(
         np.column_stack(list(map(uncertainty.operator.matvec, patterns))) / noise, model.data_space, 1.0
     )
     moves = fit.fit(errors.whiten(iterate.inversion.measured - iterate.signal) / noise)
-    return level * np.hypot(moves, np.sqrt(fit.covariance.diagonal()))[:-1] @ organs
+    return level * np.hypot(moves, np.sqrt(fit.covariance.diagonal()))[:-1]
 
 
 def dominant(uncertainty: Uncertainty, found: Sequence[tuple[str, Deposit]], least: float) -> int | None:
@@ -123,11 +123,26 @@ def dominant(uncertainty: Uncertainty, found: Sequence[tuple[str, Deposit]], lea
     uniform = np.repeat(np.eye(len(names)), domain.size, axis=1)
     beyond = Columns(np.column_stack(list(map(product, uniform))), space).project_out
     data, sizes = beyond(errors.whiten(iterate.inversion.measured - iterate.signal) + product(image)), []
-    for name, deposit in found:
-        excess = deposit.excess(domain.gather(np.split(image, len(names))[names.index(name)]))
-        signal = beyond(product(np.kron(np.equal(names, name), domain.scatter(excess))))
+    for (name, _), excess in zip(found, _excesses(iterate, found), strict=True):
+        signal = beyond(product(np.kron(np.equal(names, name), excess)))
         sizes.append(space.dot(data, signal) / (space.norm(signal) or np.inf))
     return int(np.argmax(sizes)) if max(sizes) > max(least, space.norm(data) / 2**0.5) else None
+
+
+def _images(iterate: Iterate) -> dict[str, np.ndarray]:
+    names = [quantity.name for quantity in iterate.inversion.model.quantities]
+    return dict(zip(names, np.split(iterate.step.solution, len(names)), strict=True))
+
+
+def _excesses(iterate: Iterate, found: Sequence[tuple[str, Deposit]]) -> list[np.ndarray]:
+    """This rank's part of what each inclusion makes up of its field."""
+    domain, images = iterate.inversion.model.domain, _images(iterate)
+    return [domain.scatter(domain.on_root(deposit.excess, images[name])) for name, deposit in found]
+
+
+def _shares(domain: Domain, labelled: Sequence[tuple[int, np.ndarray]]) -> list[np.ndarray]:
+    """Of each of this rank's vertices, in each region."""
+    return [domain.scatter(weights) / domain.mass for _, weights in labelled]
 
 
 def _moments(offsets: np.ndarray, *, shapes: bool) -> Iterator[np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..solvers.columns import Columns
 from ..solvers.krylov.cross_validation import FEW
-from ..solvers.variances import TAILS, quantile, trust, variance_factors
+from ..solvers.variances import TAILS, trust, variance_factors
 from .error_model import OUTLIER, ErrorModel, Shared
 from .inversion import Inversion, Iterate
 
@@ -79,7 +79,7 @@ def scores(iterate: Iterate, errors: ErrorModel) -> np.ndarray:
     """The residuals in standard deviations, of the errors or of the residuals' bulk if that is wider."""
     total = errors.total_deviations
     plain = np.divide(iterate.residual, total, np.zeros(len(total)), where=errors.live & (total > 0))
-    return plain / max(1.0, quantile(np.abs(plain[errors.live]), errors.space) / 0.6745)
+    return plain / max(1.0, errors.space.quantile(np.abs(plain[errors.live])) / 0.6745)
 
 
 def with_trust(iterate: Iterate, errors: ErrorModel) -> ErrorModel:

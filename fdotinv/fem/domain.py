@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import InputError, suggest
 from ..geometry.arrays import MeshArrays
+from ..geometry.transfer import interpolation_matrix
+from ..parallel import on_root
 from ..reuse import reused
-from ..solvers.operators import Space
+from ..solvers.operators import Map, Space
 from .backend import fd
 from .plex import arrays_from_mesh, mesh_from_arrays
+
+T = TypeVar("T")
 
 _CELLS_PER_RANK = 8
 
@@ -109,16 +114,38 @@ class Domain:
         vertices = self.file_index_with_halo[self.space.cell_node_map().values_with_halo]
         return vertices[np.argsort(self.cell_space.cell_node_map().values_with_halo.ravel())]
 
+    def cell_means(self, local: np.ndarray) -> np.ndarray:
+        """On each of this rank's own cells, in the order of ``cell_space``."""
+        means = np.empty(self.cell_space.dof_dset.size)
+        corners = self.function(local).dat.data_ro_with_halos[self.space.cell_node_map().values]
+        means[self.cell_space.cell_node_map().values.ravel()] = corners.mean(axis=1)
+        return means
+
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """From the file's order to local."""
         return np.asarray(values)[self.file_index]
 
     def gather(self, local: np.ndarray) -> np.ndarray:
         """From local to the file's order, on every rank. Vertices that no cell uses get 0."""
+        return self._in_file_order(self.comm.allgather((self.file_index, local)))
+
+    def on_root(self, work: Callable[..., T], *local: np.ndarray) -> T:
+        """Do ``work`` on the first rank, which alone gets each ``local`` array in the file's order.
+
+        Every rank gets the value, whose large arrays a machine holds only once.
+        """
+        parts = [self.comm.gather((self.file_index, values)) for values in local]
+        return on_root(lambda: work(*map(self._in_file_order, parts)), self.comm)
+
+    def _in_file_order(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         values = np.zeros(len(self.arrays.points))
-        for index, part in self.comm.allgather((self.file_index, local)):
+        for index, part in parts:
             values[index] = part
         return values
+
+    def sampling(self, points: np.ndarray) -> sparse.csr_matrix:
+        """From vertex values in the file's order to those at ``points``, which every rank gives alike."""
+        return self.on_root(lambda: interpolation_matrix(self.arrays, points))
 
     def function(self, local: np.ndarray, name: str | None = None) -> Any:
         function = fd.Function(self.space, name=name)
@@ -130,8 +157,7 @@ class Domain:
         of an array of points, or a UFL expression. Regions of cells give one value a cell."""
         if isinstance(value, Mapping) and self.arrays.cell_regions is not None:
             function = fd.Function(self.cell_space)
-            by_cell = self._by_region(value, self.arrays.cell_regions, what)
-            function.dat.data_wo_with_halos[:] = by_cell[self._cell_file_index]
+            function.dat.data_wo_with_halos[:] = self._by_region(value, what)(self.cell_labels)
             return function
         if isinstance(value, fd.Function) and value.function_space() == self.cell_space:
             return value.copy(deepcopy=True)
@@ -143,51 +169,69 @@ class Domain:
             return fd.Function(self.space).interpolate(value).dat.data_ro.copy()
         arrays = self.arrays
         if isinstance(value, Mapping):
-            if arrays.cell_regions is None:
-                return self.scatter(self._by_region(value, arrays.vertex_regions, what))
-            return self.scatter(arrays.at_vertices(self._by_region(value, arrays.cell_regions, what)))
+            return self._at_vertices(self._by_region(value, what))
         values = np.asarray(value(arrays.points) if callable(value) else value, dtype=float)
         if values.shape not in ((), (len(arrays.points),)):
             raise InputError(
                 f"{what} has shape {values.shape}, but the mesh has {len(arrays.points)} vertices."
             )
-        values = np.broadcast_to(values, len(arrays.points))
-        if not np.isfinite(values[arrays.used]).all():
+        if not np.isfinite(values[arrays.used] if values.ndim else values).all():
             raise InputError(f"{what} holds NaN or infinity.")
-        return self.scatter(values)
+        return self.scatter(np.broadcast_to(values, len(arrays.points)))
 
     def mask(self, where: Any, what: str) -> np.ndarray:
         """The local vertices in a list of regions, or those at which what ``local`` takes is true."""
-        arrays = self.arrays
-        if not isinstance(where, list | tuple) or len(where) == len(arrays.points):
+        if not isinstance(where, list | tuple) or len(where) == len(self.arrays.points):
             return self.local(where, what) != 0
-        labels = arrays.vertex_regions if arrays.cell_regions is None else arrays.cell_regions
-        inside = self._by_region(dict.fromkeys(where, 1.0), labels, what, others=0.0)
-        return self.scatter(inside if arrays.cell_regions is None else arrays.at_vertices(inside)) > 0
+        return self._at_vertices(self._by_region(dict.fromkeys(where, 1.0), what, others=0.0)) > 0
 
-    def _by_region(
-        self, values: Mapping[Any, float], labels: np.ndarray | None, what: str, others: float | None = None
-    ) -> np.ndarray:
-        if labels is None:
+    @cached_property
+    def region_labels(self) -> list[int]:
+        return self.on_root(lambda: self.arrays.region_labels)
+
+    @cached_property
+    def cell_labels(self) -> np.ndarray:
+        """The region of each of this rank's cells in ``cell_space``, halo included."""
+
+        def keys(cells: np.ndarray) -> np.ndarray:
+            ordered = np.ascontiguousarray(np.sort(cells, axis=1), dtype=np.int32)
+            return ordered.view(f"S{4 * cells.shape[1]}").ravel()
+
+        assert self.arrays.cell_regions is not None
+        rows = self._touching_cells
+        in_file = keys(self.arrays.cells[rows])
+        order = np.argsort(in_file)
+        return self.arrays.cell_regions[
+            rows[order[np.searchsorted(in_file[order], keys(self.cell_vertices))]]
+        ]
+
+    def _by_region(self, values: Mapping[Any, float], what: str, others: float | None = None) -> Map:
+        """From labels to their values."""
+        present, names = self.region_labels, self.arrays.region_names
+        if not present:
             raise InputError(f"{what} is given by region, but the mesh has no region labels.")
-        present, position = np.unique(labels, return_inverse=True)
-        numbers = {name.lower(): label for label, name in self.arrays.region_names.items()}
+        numbers = {name.lower(): label for label, name in names.items()}
         numbers |= {str(label): label for label in present}
         table = {} if others is None else dict.fromkeys(present, others)
         for key, value in values.items():
             if str(key).lower() not in numbers:
                 raise InputError(f"{what}: the mesh has no region '{key}'. {suggest(str(key), numbers)}")
             table[numbers[str(key).lower()]] = float(value)
-        if missing := [self.arrays.region_names.get(n, str(n)) for n in present if n not in table]:
+        if missing := [names.get(n, str(n)) for n in present if n not in table]:
             raise InputError(f"{what} has no value for these regions of the mesh: {', '.join(missing)}.")
-        return np.array([table[label] for label in present])[position]
+        return lambda labels: np.array([table[label] for label in present])[np.searchsorted(present, labels)]
 
-    @cached_property
-    def _cell_file_index(self) -> np.ndarray:
-        def keys(cells: np.ndarray) -> np.ndarray:
-            ordered = np.ascontiguousarray(np.sort(cells, axis=1), dtype=np.int32)
-            return ordered.view(f"S{4 * cells.shape[1]}").ravel()
+    def _at_vertices(self, of_labels: Map) -> np.ndarray:
+        """Local values. Where the cells have the labels, their mean by volume round each vertex."""
+        arrays = self.arrays
+        if (of_cells := arrays.cell_regions) is not None:
+            return self.scatter(self.on_root(lambda: arrays.at_vertices(of_labels(of_cells))))
+        assert arrays.vertex_regions is not None
+        return of_labels(self.scatter(arrays.vertex_regions))
 
-        in_file = keys(self.arrays.cells)
-        order = np.argsort(in_file)
-        return order[np.searchsorted(in_file[order], keys(self.cell_vertices))]
+    @property
+    def _touching_cells(self) -> np.ndarray:
+        """The rows of the file's cells that may be this rank's."""
+        here = np.zeros(len(self.arrays.points), dtype=bool)
+        here[self.file_index_with_halo] = True
+        return np.flatnonzero(here[self.arrays.cells[:, 0]])

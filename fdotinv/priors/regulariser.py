@@ -10,6 +10,8 @@ from scipy import sparse
 
 from ..errors import InputError
 from ..fem.domain import Domain
+from ..geometry.arrays import MeshArrays
+from ..parallel import on_root
 from ..solvers.operators import Map, Operator
 from .form import StiffnessForm
 from .penalties import Prior, TotalVariation
@@ -157,8 +159,7 @@ class MeshRegulariser:
         adaptive = self.prior.adaptive_threshold(mean, arrays.fineness)
         if self.prior.threshold == "adaptive":
             return adaptive
-        sizes = np.concatenate(self.domain.comm.allgather(t))
-        return float(_NORMAL_DEVIATION * np.median(np.abs(sizes - np.median(sizes)))) or adaptive
+        return _NORMAL_DEVIATION * vectors.quantile(np.abs(t - vectors.quantile(t))) or adaptive
 
 
 def _on_borders(domain: Domain) -> np.ndarray:
@@ -166,11 +167,17 @@ def _on_borders(domain: Domain) -> np.ndarray:
     arrays = domain.arrays
     vertices = domain.cell_vertices[: domain.cell_space.dof_dset.size]
     if arrays.cell_regions is not None:
-        one_label = np.zeros(len(arrays.points), dtype=arrays.cell_regions.dtype)
-        one_label[arrays.cells] = arrays.cell_regions[:, None]
-        shared = np.zeros(len(arrays.points), dtype=bool)
-        shared[arrays.cells[one_label[arrays.cells] != arrays.cell_regions[:, None]]] = True
-        return shared[vertices].any(axis=1)
+        return on_root(lambda: _between_regions(arrays), domain.comm)[vertices].any(axis=1)
     if arrays.vertex_regions is None:
         raise InputError("anatomy: the mesh has no region labels. Use a mesh with regions, or leave it out.")
     return np.ptp(arrays.vertex_regions[vertices], axis=1) > 0
+
+
+def _between_regions(arrays: MeshArrays) -> np.ndarray:
+    """A mask of the vertices whose cells have several labels."""
+    assert arrays.cell_regions is not None
+    one_label = np.zeros(len(arrays.points), dtype=arrays.cell_regions.dtype)
+    one_label[arrays.cells] = arrays.cell_regions[:, None]
+    shared = np.zeros(len(arrays.points), dtype=bool)
+    shared[arrays.cells[one_label[arrays.cells] != arrays.cell_regions[:, None]]] = True
+    return shared

@@ -36,6 +36,20 @@ class Space:
         local = float(np.max(vector, initial=-np.inf))
         return max(self.comm.allgather(local)) if self.distributed else local
 
+    def quantile(self, values: np.ndarray, share: float = 0.5, weights: np.ndarray | None = None) -> float:
+        """Of all the ranks' ``values``, which only the first rank gets to see. Of none it is 0."""
+        if self.distributed:
+            parts = self.comm.gather((values, weights))
+            if parts:
+                values = np.concatenate([own for own, _ in parts])
+                weights = None if weights is None else np.concatenate([own for _, own in parts])
+            return self.comm.bcast(parts and WHOLE.quantile(values, share, weights))
+        if not len(values):
+            return 0.0
+        if weights is None:
+            return float(np.quantile(values, share))
+        return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
+
     def size(self, vector: np.ndarray) -> int:
         return int(self.total(len(vector)))
 

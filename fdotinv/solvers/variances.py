@@ -14,17 +14,12 @@ def trust(scores: np.ndarray) -> np.ndarray:
     return (TAILS / np.maximum(np.abs(scores), TAILS)) ** 4
 
 
-def quantile(values: np.ndarray, space: Space, share: float = 0.5) -> float:
-    whole = np.concatenate(space.comm.allgather(values)) if space.distributed else values
-    return float(np.quantile(whole, share)) if len(whole) else 0.0
-
-
 def variance_factors(squares: np.ndarray, shapes: np.ndarray, space: Space) -> np.ndarray:
     """The likeliest factors, none negative, by which the rows of ``shapes`` add up to the variance."""
-    sizes = np.array([quantile(shape[shape > 0], space) or 1.0 for shape in shapes])
+    sizes = np.array([space.quantile(shape[shape > 0]) or 1.0 for shape in shapes])
     shapes, factors = shapes / sizes[:, None], np.zeros(len(shapes))
     variances = shapes.sum(axis=0) + 1e-12
-    variances *= quantile(squares / variances, space) / 0.455  # the median of a squared standard normal
+    variances *= space.quantile(squares / variances) / 0.455  # the median of a squared standard normal
     if not space.maximum(variances) > 0:
         return factors
     for _ in range(12):

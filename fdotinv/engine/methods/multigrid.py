@@ -67,8 +67,6 @@ def _optimiser(inversion: Inversion) -> Optimiser:
     if options.optimiser != "coordinate_descent":
         return TruncatedNewton(options.max_iterations or TruncatedNewton.max_iterations)
     require("numba", "Coordinate descent")
-    if model.data_space.distributed:
-        raise InputError("Coordinate descent cannot share this model among ranks. Use optimiser 'newton'.")
     entries = model.count * model.domain.vectors.size(inversion.start)
     if entries > _MOST_ENTRIES and _columns(inversion.weighted, inversion.start) is None:
         raise InputError(

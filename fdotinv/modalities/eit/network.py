@@ -139,7 +139,8 @@ class Network:
         gradients = self._gradients(self.uniform.fields).reshape(-1, dimension, len(self.centres))
         corners = np.sort(domain.cell_vertices[: len(gradients)], axis=1)
         # Drawn by volume, and by the file's numbers, so that any partition gives the same cells.
-        lots = np.random.default_rng(0).random(len(domain.arrays.points))[corners].sum(axis=1) % 1
+        lots = domain.on_root(lambda: np.random.default_rng(0).random(len(domain.arrays.points)))
+        lots = lots[corners].sum(axis=1) % 1
         lots /= self._volumes
         own = np.argsort(lots)[:_SAMPLES]
         lots, drawn = map(
@@ -171,8 +172,7 @@ class Network:
         """How strongly the electrodes see each of this rank's cells, over the median for the body."""
         fields, volumes = self._gradients(self.uniform.fields), self._volumes
         own = np.sum(fields.reshape(len(volumes), -1) ** 2, axis=1) / volumes**2
-        every = [np.concatenate(self.domain.comm.allgather(part)) for part in (own, volumes)]
-        return own / np.quantile(every[0], 0.5, weights=every[1], method="inverted_cdf")
+        return own / self.domain.vectors.quantile(own, weights=volumes)
 
     @cached_property
     def _volumes(self) -> np.ndarray:

@@ -197,7 +197,7 @@ def maps_and_table(stated: Medium, fitted: Medium) -> tuple[dict[str, np.ndarray
         )
         return amounts / sizes.clip(1e-300)
 
-    labels = [arrays.region_names.get(label, str(label)) for label in arrays.region_labels] or ["body"]
+    labels = [arrays.region_names.get(label, str(label)) for label in domain.region_labels] or ["body"]
     table: list[dict[str, Any]] = [{"region": label, "stated": {}, "fitted": {}} for label in labels]
     for key, medium in (("stated", stated), ("fitted", fitted)):
         for name in names:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import sparse
 
 from ...errors import InputError
 from ...fem.field_solver import FieldSolver
+from ...fem.shared_rows import SharedRows
 from ...geometry.optodes import Optodes
 from ...geometry.pixels import Pixels
 from ...noise import Noise
@@ -64,6 +66,10 @@ class CameraProbe:
     def spread(self, readings: np.ndarray) -> np.ndarray:
         """The transpose of ``read``."""
         return (self._reader.T @ readings).reshape(-1, len(self.sources))
+
+    @cached_property
+    def shared_out(self) -> OwnReadings:
+        return OwnReadings(SharedRows(self._reader, self._domain.comm), len(self.sources))
 
     def stored_products(self, fields: np.ndarray, solver: FieldSolver, dtype: Any) -> tuple[Map, Map]:
         """No two sources share a detector, so each reading's field is kept multiplied by its source's."""
@@ -154,6 +160,20 @@ class CameraProbe:
 
     def markers(self) -> dict[str, np.ndarray]:
         return {"sources": self._placed.points}
+
+
+@dataclass(frozen=True)
+class OwnReadings:
+    """A probe's ``read`` and ``spread`` for this rank's share of the readings."""
+
+    rows: SharedRows
+    sources: int
+
+    def read(self, fields: np.ndarray) -> np.ndarray:
+        return self.rows.product(fields.ravel())
+
+    def spread(self, readings: np.ndarray) -> np.ndarray:
+        return self.rows.transposed_product(readings).reshape(-1, self.sources)
 
 
 def _product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from ..light.diffusion import Medium
 from ..light.probe import Probe
 from ..light.tissue import Tissue
 from .calibration import Findings, examine, fitted, maps_and_table
-from .camera_probe import CameraProbe
+from .camera_probe import CameraProbe, OwnReadings
 from .channels import Channels
 from .nuisances import Nuisances
 from .spreads import EMISSION, MUSP
@@ -69,6 +69,7 @@ class Fluorescence(Model):
 
     modality = "fdot"
     linear = True
+    usable: np.ndarray
     quantities = (Quantity("yield", "1/mm", nonnegative=True),)
     defaults = MappingProxyType({"prior": {"exponent": 0.8}})
 
@@ -120,22 +121,46 @@ class Fluorescence(Model):
         self.products = self._chosen(products, solver, self._dtype)
         self.cheap_products = self.products == "stored"
         self._nuisances = Nuisances(self.excitation_readings)
+        self._reader: Probe | CameraProbe | OwnReadings = probe
+        self._own, self._solver = slice(None), solver if self.products == "solves" else None
         self.operator = self._solved = self._operator(solver)
 
     def _operator(self, solver: FieldSolver) -> Operator:
         """From the ``solver`` of the emission, which it releases or keeps."""
-        born = np.divide(1, self.excitation_readings, out=np.zeros(self.count), where=self.usable)
+        born = np.divide(
+            1, self.excitation_readings[self._own], np.zeros(len(self.usable)), where=self.usable
+        )
         if self.products == "stored":
             emitted, transposed = self.probe.stored_products(self._fields, solver, self._dtype)
         else:
             emitted, transposed = self._by_solves(self._fields, solver)
         mass = self.domain.mass
         return Operator(
-            (self.count, self.domain.size),
+            (len(born), self.domain.size),
             lambda h: born * emitted(mass * h),
             lambda b: mass * transposed(born * b),
             self.domain.vectors,
+            self.data_space,
         )
+
+    def _shared_out(self) -> Fluorescence:
+        """A copy whose ranks each work on a share of the readings, if those are a camera's many pixels.
+
+        Stored fields need every reading on every rank, and are chosen only for few.
+        """
+        if not (self.domain.vectors.distributed and isinstance(self.probe, CameraProbe) and self._solver):
+            return self
+        shared = copy.copy(self)
+        shared.data_space, shared._reader = self.domain.vectors, self.probe.shared_out
+        shared._own = own = self.probe.shared_out.rows.owns
+        shared.usable = self.usable[own]
+        return shared._with(self._nuisances.share(own, shared.data_space), shared._operator(self._solver))
+
+    def scatter_data(self, readings: np.ndarray) -> np.ndarray:
+        return readings[self._own]
+
+    def gather_data(self, part: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.domain.comm.allgather(part)) if self.data_space.distributed else part
 
     def coupled_form(self, light: Any, dye: Any) -> Any:
         """The equations behind ``operator`` as one UFL form, but for the source's load on the excitation.
@@ -165,10 +190,10 @@ class Fluorescence(Model):
         return "stored" if cheaper and fits else "solves"
 
     def _by_solves(self, fields: np.ndarray, solver: FieldSolver) -> tuple[Map, Map]:
-        probe = self.probe
+        reader = self._reader
         return (
-            lambda h: probe.read(solver.solve(fields * h[:, None])),
-            lambda b: np.einsum("ij,ij->i", fields, solver.solve(probe.spread(b))),
+            lambda h: reader.read(solver.solve(fields * h[:, None])),
+            lambda b: np.einsum("ij,ij->i", fields, solver.solve(reader.spread(b))),
         )
 
     def from_images(
@@ -210,8 +235,8 @@ class Fluorescence(Model):
     def calibrated(self, data: Any, noise: Noise | None) -> Calibration:
         """``data`` are ratios, or a dictionary as ``Channels`` reads it."""
         if not isinstance(data, Mapping):
-            nuisances = self._expected(Findings(), frozenset())
-            return Calibration(model=self._with(nuisances), readings=self.frames(data), noise=noise)
+            model = self._with(self._expected(Findings(), frozenset()))._shared_out()
+            return Calibration(model=model, readings=self.frames(data), noise=noise)
         channels = Channels.of(data, self.probe.samples)
         found, model = self.examined(channels.light), self
         if found.unexplained and self._options["calibrate"]:
@@ -231,7 +256,7 @@ class Fluorescence(Model):
         offset = model._readings(np.nan_to_num(channels.offset + np.zeros(channels.emission.shape[-1])))[0]
         maps, table = maps_and_table(self._media[0], model._media[0]) if model is not self else ({}, {})
         return Calibration(
-            model=model._with(replace(nuisances, offset=offset)),
+            model=model._with(replace(nuisances, offset=offset))._shared_out(),
             readings=self.frames(readings),
             noise=noise,
             faults=found.faults,
@@ -323,9 +348,9 @@ class Fluorescence(Model):
         mua.dat.data[:] *= np.exp(nuisances.solved)
         solver = FieldSolver(replace(self._media[1], mua=mua).form())
         emitted = solver.solve(self._fields * dye[:, None])
-        lost = self.probe.read(solver.solve(emitted * (domain.mass * domain.local(mua, "mua"))[:, None]))
-        emitted = self.probe.read(emitted)
-        slopes = -np.divide(lost, emitted, np.zeros(self.count), where=(emitted > 0) & (lost > 0))
+        lost = self._reader.read(solver.solve(emitted * (domain.mass * domain.local(mua, "mua"))[:, None]))
+        emitted = self._reader.read(emitted)
+        slopes = -np.divide(lost, emitted, np.zeros(len(lost)), where=(emitted > 0) & (lost > 0))
         solved = self._operator(solver) if far else None
         if not far:
             solver.release()
@@ -337,12 +362,12 @@ class Fluorescence(Model):
     def trends(self) -> dict[str, np.ndarray]:
         cause = "the distance between source and detector, so check the optics at both wavelengths"
         found, arrays = {cause: self.probe.distances()}, self.domain.arrays
-        if 1 < len(arrays.region_labels) <= _MOST_REGIONS:
+        if 1 < len(self.domain.region_labels) <= _MOST_REGIONS:
             whole = self.forward(np.ones(self.domain.size)).clip(1e-300)
-            for label in arrays.region_labels:
+            for label in self.domain.region_labels:
                 cause = f"the light's path through {arrays.region_names.get(label, f'region {label}')}"
                 share = self.forward(self.domain.mask([label], "regions") * 1.0) / whole
-                found[f"{cause}, so check its optics and its outline"] = share
+                found[f"{cause}, so check its optics and its outline"] = self.gather_data(share)
         return found
 
     def noise_scale(self, data: np.ndarray) -> np.ndarray:
@@ -360,18 +385,17 @@ class Fluorescence(Model):
         """Dearer where the readings are most sensitive, and a spike would absorb an optode's error."""
         domain = self.domain
         uniform = self.operator.matvec(np.ones(domain.size))
-        relative = np.divide(1, uniform, out=np.zeros(self.count), where=uniform > 0)
+        relative = np.divide(1, uniform, out=np.zeros(len(uniform)), where=uniform > 0)
         # Random signs give the norms of the columns. They follow the pairs, in whatever order those come.
         place = np.argsort(np.lexsort(self.probe.pairs.T)) if isinstance(self.probe, Probe) else slice(None)
         random, squares = np.random.default_rng(0), np.zeros(domain.size)
         for _ in range(_SENSITIVITY_PROBES):
-            squares += self.operator.rmatvec(relative * random.choice([-1, 1], self.count)[place]) ** 2
-        sensitivity = domain.gather(np.sqrt(squares) / domain.mass)
+            signs = self.scatter_data(random.choice([-1, 1], self.count)[place])
+            squares += self.operator.rmatvec(relative * signs) ** 2
+        sensitivity = np.sqrt(squares) / domain.mass
         # Not a quantile by volume, which parts of the body that no light reaches would drag down.
-        shares = sensitivity * domain.gather(domain.mass) + 1e-300
-        usual = np.quantile(sensitivity, _PLAIN_SHARE, weights=shares, method="inverted_cdf")
-        cells = domain.cell_vertices[: domain.cell_space.dof_dset.size]
-        return np.maximum(1, sensitivity[cells].mean(axis=1) / (usual or np.inf))
+        usual = domain.vectors.quantile(sensitivity, _PLAIN_SHARE, sensitivity * domain.mass + 1e-300)
+        return np.maximum(1, domain.cell_means(sensitivity) / (usual or np.inf))
 
     def on(self, domain: Domain) -> Fluorescence:
         from ...fem.carrying import carried
@@ -387,7 +411,7 @@ class Fluorescence(Model):
             pairs = probe.pairs
         else:
             detectors = probe.pixels.carried(self.domain.arrays, domain.arrays)
-        return Fluorescence(
+        model = Fluorescence(
             domain,
             sources=probe.sources,
             detectors=detectors,
@@ -395,8 +419,10 @@ class Fluorescence(Model):
             emission=emission and moved(emission),
             refractive_index=carried(index, self.domain, domain),
             pairs=pairs,
+            products="solves" if self.data_space.distributed else "auto",
             **self._options,
         )
+        return model._shared_out() if self.data_space.distributed else model
 
     def labels(self) -> dict[str, np.ndarray]:
         return self.probe.labels()

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from ...engine.error_model import Shared
+from ...solvers.operators import WHOLE, Space
 from ...solvers.variances import TAILS
 from . import spreads
 
 
 @dataclass(frozen=True, eq=False)
 class Nuisances:
-    """Arrays have a value for each reading, unless they are said to be local.
+    """Arrays have a value for each of this rank's readings, unless they are said to be local.
 
     Attributes:
         light: The excitation: as measured, or else the model's. It is a sum over so many ``pixels``.
@@ -41,6 +42,12 @@ class Nuisances:
     solved: float = 0.0
     slopes: np.ndarray | None = None
     dye: np.ndarray | float = 0.0
+    space: Space = WHOLE
+
+    def share(self, own: slice, space: Space) -> Nuisances:
+        """For those of the readings that are this rank's ``own``."""
+        arrays = {name: getattr(self, name) for name in ("light", "pixels", "variances", "offset")}
+        return replace(self, space=space, **{k: v[own].copy() for k, v in arrays.items() if np.ndim(v)})
 
     @property
     def unsolved(self) -> float:
@@ -60,7 +67,8 @@ class Nuisances:
             "read": self.pixels / light**2,
             "absolute": np.ones(len(size)),
         }
-        return shapes | ({"excitation": size**2 * self.variances} if np.any(self.variances) else {})
+        noisy = self.space.total(np.count_nonzero(self.variances))
+        return shapes | ({"excitation": size**2 * self.variances} if noisy else {})
 
     def shared(self, signal: np.ndarray, left_open: np.ndarray) -> list[Shared]:
         """``left_open`` is the signal of the image times ``openness``."""
@@ -80,8 +88,9 @@ class Nuisances:
         if "emission_mua" in self.sought:
             column = signal * (0.0 if self.slopes is None else self.slopes)
             # The prior would shrink the image through the part that looks like it, so that is not fitted.
-            weighted = signal / (signal**2 + np.mean(signal**2) / 4 + 1e-300)
-            alike = signal * (weighted @ column) / (weighted @ signal or 1.0)
+            dot = self.space.dot
+            weighted = signal / (signal**2 + dot(signal, signal) / self.space.size(signal) / 4 + 1e-300)
+            alike = signal * dot(weighted, column) / (dot(weighted, signal) or 1.0)
             found += [
                 Shared("emission_mua", (column - alike)[:, None], spreads.EMISSION, doubtful=not self.shade),
                 Shared("emission", alike[:, None], spreads.SHADE, fitted=False),

@@ -62,12 +62,12 @@ def cell_regions(domain: Domain) -> np.ndarray:
     """For each of this rank's own cells, the place of its region in ``region_labels``."""
     arrays = domain.arrays
     if arrays.cell_regions is not None:
-        places = {label: k for k, label in enumerate(arrays.region_labels)}
+        places = {label: k for k, label in enumerate(domain.region_labels)}
         return np.rint(by_cell(domain, domain.coefficient(places, "regions"))).astype(int)
     cells = domain.cell_vertices[: domain.cell_space.dof_dset.size]
     if arrays.vertex_regions is None:
         return np.zeros(len(cells), dtype=int)
-    return np.searchsorted(arrays.region_labels, np.sort(arrays.vertex_regions[cells])[:, 1])
+    return np.searchsorted(domain.region_labels, np.sort(arrays.vertex_regions[cells])[:, 1])
 
 
 def fit_optics(rig: Rig, measured: np.ndarray, modelled: np.ndarray, *, coarse: bool) -> FittedOptics:
@@ -134,7 +134,7 @@ def fit_optics(rig: Rig, measured: np.ndarray, modelled: np.ndarray, *, coarse: 
     openness = np.sqrt(
         by_region.diagonal() + doubt * spreads.MUSP**2 + ((1 - spreads.CORRECTED) * moved) ** 2
     )
-    labels = domain.arrays.region_labels
+    labels = domain.region_labels
     openness = domain.local(dict(zip(labels, openness, strict=True)) if labels else openness[0], "musp")
     return FittedOptics(*light.factors(x), light.shifts(x), openness)
 
@@ -197,7 +197,7 @@ class _Light:
         domain, self._seen = self._domain, np.zeros(0)
         self._solver: FieldSolver | None = None
         self._stated = by_cell(domain, rig.medium.mua), by_cell(domain, rig.medium.musp)
-        count = max(1, len(domain.arrays.region_labels))
+        count = max(1, len(domain.region_labels))
         self.regions = np.column_stack([np.ones(count), np.eye(count)])[:, : 1 + count * (count > 1)]
         self._region, self._hats = cell_regions(domain), _hats(domain)
         self._edges, cell = Edges(domain), fd.TestFunction(domain.cell_space)

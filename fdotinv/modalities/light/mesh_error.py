@@ -13,7 +13,6 @@ from scipy import sparse
 
 from ...fem.backend import PETSc, fd
 from ...fem.domain import Domain
-from ...geometry.transfer import interpolation_matrix
 from .diffusion import Medium
 from .probe import Probe
 
@@ -97,7 +96,7 @@ def _loads(domain: Domain, space: Any, linear: Any, centres: np.ndarray, widths:
     """The optodes' loads on ``space``, each of the same strength as its ``linear`` one."""
     arrays, total = domain.arrays, domain.vectors.total
     strengths = total(np.ravel(linear.sum(axis=0)))
-    hats = interpolation_matrix(arrays, total(linear.T @ domain.points) / strengths[:, None])
+    hats = domain.sampling(total(linear.T @ domain.points) / strengths[:, None])
     ends = _ends(domain, space)
     first, second = (hats[:, end].T.tocsc() for end in ends)
     on_vertex = sparse.diags(np.equal(*ends) * 1.0)

@@ -100,10 +100,8 @@ def source_loads(medium: Medium, placed: SurfacePoints, widths: np.ndarray) -> s
     loads = flux_loads(medium, spots(medium, placed), widths)
     if widths.all():
         return loads
-    from ...geometry.transfer import interpolation_matrix
-
     domain = medium.domain
-    points = interpolation_matrix(domain.arrays, _first_scattering(medium, placed))[:, domain.file_index].T
+    points = domain.sampling(_first_scattering(medium, placed))[:, domain.file_index].T
     return (loads @ sparse.diags((widths > 0) * 1.0) + points @ sparse.diags((widths == 0) * 1.0)).tocsc()
 
 
@@ -119,10 +117,11 @@ def _first_scattering(medium: Medium, placed: SurfacePoints) -> np.ndarray:
     domain, arrays = medium.domain, medium.domain.arrays
 
     def at_entry(local: np.ndarray) -> np.ndarray:
-        return (domain.gather(local)[arrays.boundary_facets[placed.facets]] * placed.weights).sum(axis=1)
+        corners = arrays.boundary_facets[placed.facets]
+        return domain.on_root(lambda values: (values[corners] * placed.weights).sum(axis=1), local)
 
     depths = 1 / at_entry(domain.local(medium.musp, "musp"))
-    depths = np.minimum(depths, np.ptp(arrays.points[arrays.used], axis=0).min() / 4)
+    depths = np.minimum(depths, domain.on_root(lambda: np.ptp(arrays.points[arrays.used], axis=0).min()) / 4)
     inward = -placed.normals
     if placed.beams is not None:
         inward = refracted(placed.beams, placed.normals, at_entry(medium.refractive_index))

@@ -20,7 +20,7 @@ _BLOCK = 32  # columns made at once: few enough to stay in the cache
 
 @dataclass(frozen=True)
 class CoordinateDescent:
-    """One visit to each unknown, in a random order. The ranks take turns, and each must hold all readings."""
+    """One visit to each unknown, in a random order. The ranks take turns."""
 
     coarse_steps: int = 4  # more would follow the coarse model far from where it matches the fine one
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
@@ -33,7 +33,7 @@ class CoordinateDescent:
         prior = (block.indptr, block.indices, weight * block.data, weight * block.diagonal())
         room = (np.minimum(level.lower - x, 0.0), np.maximum(level.upper - x, 0.0))
         order = self.rng.permutation(np.flatnonzero(np.broadcast_to(level.free, x.shape)))
-        move, change = np.zeros_like(x), np.zeros(quadratic.jacobian.shape[0])
+        move, change = np.zeros_like(x), np.zeros(level.data_space.total(quadratic.jacobian.shape[0]))
         rank, ranks = (level.space.comm.rank, level.space.comm.size) if level.space.distributed else (0, 1)
         for turn in range(ranks):
             slope = quadratic.variance * quadratic.gradient + weight * matrix.multiply(move)
@@ -45,8 +45,12 @@ class CoordinateDescent:
 
 
 def _formed(jacobian: Operator) -> Map:
-    rows = jacobian.shape[0]
-    formed = np.column_stack([jacobian.rmatvec(np.eye(1, rows, row)[0]) for row in range(rows)])
+    """With all the readings, even where each rank holds only its share of them."""
+    own, space = jacobian.shape[0], jacobian.data_space
+    first = (space.distributed and space.comm.exscan(own)) or 0
+    formed = np.column_stack(
+        [jacobian.rmatvec(np.eye(1, own, k - first)[0]) for k in range(space.total(own))]
+    )
     return lambda chosen: formed[chosen]
 
 

@@ -7,8 +7,10 @@ import fdotinv as fi
 from fdotinv.fem.domain import Domain
 from fdotinv.geometry.layouts import rings
 from fdotinv.geometry.shapes import layered_cylinder
+from fdotinv.solvers.multigrid.coordinate_descent import _formed
 from fdotinv.testing import dot_test
 from tests.closed_forms import Ball
+from tests.optical import RADIUS, disc, near
 
 OPTICS = {"excitation": fi.Tissue(mua=0.03, musp=1.0), "emission": fi.Tissue(mua=0.01, musp=0.7)}
 SOURCES = fi.Optodes(rings(8, 3, [1.0]), width=2.0)
@@ -132,8 +134,8 @@ _ON_RANKS = """
 import os, sys
 import numpy as np
 sys.path.insert(0, {root!r})
-from tests.modalities.fdot.test_camera_probe import every_kind_of_product
-factored = every_kind_of_product()
+from tests.modalities.fdot.test_camera_probe import every_kind_of_product, with_shared_pixels
+factored = every_kind_of_product() + with_shared_pixels()
 from fdotinv.fem import field_solver
 field_solver.factor_fits = lambda *_: False
 np.savez({output!r} + os.environ["OMPI_COMM_WORLD_RANK"], *factored, *every_kind_of_product()[:4])
@@ -149,10 +151,38 @@ def every_kind_of_product():
     return products
 
 
+def with_shared_pixels():
+    """With a leak, dead pixels, and an absorption of the emission that the model has to find."""
+    sources = fi.Optodes(rings(RADIUS, 4), width=3.0)
+    views = fi.Camera((1, 0), pixel_size=RADIUS / 25, shape=49).turned([0, 90, 180, 270])
+
+    def model(circles, **optics):
+        optics |= {"excitation": fi.Tissue(mua=0.01, musp=0.5), "precision": "double"}
+        return fi.Fluorescence(disc(circles), sources=sources, detectors=views, products="solves", **optics)
+
+    true, ours = model(16, emission=fi.Tissue(mua=0.006, musp=0.5)), model(10)
+    ratios = true.to_images(true.predict(lambda points: 0.01 * near(points, (6, 9), 7)))
+    excitation = true.to_images(true.excitation_readings)
+    noise = 1 + 0.01 * np.random.default_rng(0).standard_normal(ratios.shape)
+    data = {"excitation": excitation, "emission": excitation * (ratios * noise + 0.02)}
+    data["emission"][0, :12] = np.nan
+
+    shared, coarse = ours.calibrated(data, None).model, Domain.from_arrays(disc(6))
+    assert abs(shared.operator.shape[0] - ours.count / ours.domain.comm.size) < 1
+    assert len(ours.operator.matvec(ours.domain.mass)) == ours.count
+    shared, whole = shared.on(coarse), ours.on(coarse)
+    assert shared.predict(0.01) == pytest.approx(whole.predict(0.01), rel=1e-9)
+    assert _formed(shared.operator)(slice(3)) == pytest.approx(_formed(whole.operator)(slice(3)), rel=1e-9)
+
+    result = fi.reconstruct(ours, data, noise=0.01, progress=False)
+    found = result.inclusions[0].amount_interval, result.recovered["emission_mua_factor"]
+    return [result.values["yield"] + 1e-3, result.readings["predicted"], *found]
+
+
 def test_two_ranks_agree_with_one_by_factor_and_by_multigrid(mpirun, tmp_path, request):
     script = tmp_path / "ranks.py"
     script.write_text(_ON_RANKS.format(root=str(request.config.rootpath), output=str(tmp_path / "rank")))
-    expected = every_kind_of_product()
+    expected = every_kind_of_product() + with_shared_pixels()
     run = mpirun(script)
     assert run.returncode == 0, run.stderr
     for rank in "01":
