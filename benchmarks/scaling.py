@@ -61,7 +61,7 @@ def each_rank(bench: Benchmark) -> None:
             measure([*mpirun, HERE / "phases.py", case, output], threads=1, OMPI_MCA_mpi_yield_when_idle="0")
             for rank in range(count):
                 _, *own = phases_in(output, rank)
-                row = {"ranks": count, "rank": rank, "iterations": outcome(output, REFERENCE)["iterations"]}
+                row = {"ranks": count, "rank": rank, **outcome(output, REFERENCE)}
                 rows.append(row)
                 for column, of in (("peak (GB)", "rise of the peak (GB)"), (WORKING, WORKING)):
                     row[column] = sum(phase[of] for phase in own)
