@@ -70,6 +70,8 @@ def main(output):
         regions = {"ball": {"centre": [10, 5], "radius": 6}, "organ": [2]}
         options = {"prior": {"anatomy": True}, "max_steps": 3, "progress": False}
         assert fi.reconstruct(model, data, regions=regions, **options).inclusions
+        options |= {"prior": fi.Huber(threshold=1e-3), "beta": 1.0, "max_steps": 1, "intervals": False}
+        fi.reconstruct(model, data, noise=0.01, method="multigrid", levels=2, **options)
 
     sharing._LARGE = 64
     arrays = parallel.on_root(organs)

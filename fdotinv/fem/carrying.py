@@ -1,4 +1,4 @@
-"""A coefficient, however it was given, taken to another mesh of the same body."""
+"""A field, or a coefficient however it was given, taken to another mesh of the same body."""
 
 from __future__ import annotations
 
@@ -6,20 +6,43 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..geometry.transfer import interpolation_matrix
 from .domain import Domain
+from .shared_matrix import SharedMatrix
 
 
 def carried(value: Any, source: Domain, target: Domain) -> Any:
     """``value``, as ``source.coefficient`` takes it, in a form that ``target.coefficient`` takes."""
     if isinstance(value, Mapping):
-        ours, theirs = source.arrays, target.arrays
-        if (ours.region_labels, ours.region_names) == (theirs.region_labels, theirs.region_names):
+        if (source.region_labels, source.arrays.region_names) == (
+            target.region_labels,
+            target.arrays.region_names,
+        ):
             return value
     elif not hasattr(value, "ufl_shape") and (callable(value) or np.ndim(value) == 0):
         return value
-    at_vertices = source.gather(source.local(value, "a coefficient"))
-    moved = interpolation_matrix(source.arrays, target.arrays.points) @ at_vertices
-    # Rounding must not take a value out of its range, such as an absorption below zero.
-    return moved.clip(at_vertices[source.arrays.used].min(), at_vertices[source.arrays.used].max())
+
+    def moved(at_vertices: np.ndarray) -> np.ndarray:
+        values, used = (
+            interpolation_matrix(source.arrays, target.arrays.points) @ at_vertices,
+            source.arrays.used,
+        )
+        # Rounding must not take a value out of its range, such as an absorption below zero.
+        return values.clip(at_vertices[used].min(), at_vertices[used].max())
+
+    return source.on_root(moved, source.local(value, "a coefficient"))
+
+
+def interpolation(source: Domain, target: Domain) -> SharedMatrix:
+    """From the local values of a field on ``source`` to those on ``target``."""
+
+    def whole(numbers: np.ndarray) -> sparse.csr_matrix:
+        matrix = interpolation_matrix(source.arrays, target.arrays.points)
+        return sparse.csr_matrix(
+            (matrix.data, numbers.astype(int)[matrix.indices], matrix.indptr), matrix.shape
+        )
+
+    matrix = source.on_root(whole, source.space.dof_dset.lgmap.indices[: source.size])
+    return SharedMatrix(matrix[target.file_index], source.size, source.comm)

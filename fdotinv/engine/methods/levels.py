@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...fem.carrying import interpolation
 from ...fem.domain import Domain
 from ...geometry.coarsening import coarsened
-from ...geometry.transfer import interpolation_matrix
 
 _SAME_BODY = 0.2  # of the diameter, by which the bounding boxes of two levels may differ
 
@@ -20,7 +20,8 @@ def coarser_domains(domain: Domain, levels: int | Sequence[Any] | None) -> list[
     if not isinstance(levels, Sequence):
         domains = [domain]
         while len(domains) < (levels or 1):
-            domains.append(Domain.from_arrays(coarsened(domains[-1].arrays), domain.comm))
+            arrays = domain.on_root(lambda: coarsened(domains[-1].arrays))
+            domains.append(Domain.from_arrays(arrays, domain.comm))
         return domains[1:]
     domains = [Domain.of(mesh) for mesh in levels]
     box = _bounding_box(domain)
@@ -35,11 +36,10 @@ def coarser_domains(domain: Domain, levels: int | Sequence[Any] | None) -> list[
 
 def transferred(values: np.ndarray, source: Domain, target: Domain) -> np.ndarray:
     """The local values of one or more fields, interpolated on ``target``."""
-    matrix = interpolation_matrix(source.arrays, target.points)
+    matrix = interpolation(source, target)
     fields = source.vectors.size(values) // source.vectors.total(source.size)
-    return np.concatenate([matrix @ source.gather(part) for part in np.split(values, fields)])
+    return np.concatenate([matrix.product(part) for part in np.split(values, fields)])
 
 
 def _bounding_box(domain: Domain) -> np.ndarray:
-    points = domain.arrays.points[domain.arrays.used]
-    return np.array([points.min(axis=0), points.max(axis=0)])
+    return np.array([[sign * domain.vectors.maximum(sign * x) for x in domain.points.T] for sign in (-1, 1)])

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, require
+from ...fem.carrying import interpolation
 from ...fem.domain import Domain
-from ...geometry.transfer import interpolation_matrix
 from ...solvers.multigrid.coordinate_descent import CoordinateDescent
 from ...solvers.multigrid.cycles import Coarser, multigrid_inversion
 from ...solvers.multigrid.level_cost import Level, Optimiser
@@ -87,9 +87,7 @@ def _columns(weighted: WeightedModel, x: np.ndarray) -> Map | None:
 
 def _level_count(domain: Domain) -> int:
     shrinking = 2.1**domain.arrays.dimension
-    return min(
-        4, 1 + max(0, int(math.log(np.count_nonzero(domain.arrays.used) / _FEWEST_VERTICES, shrinking)))
-    )
+    return min(4, 1 + max(0, int(math.log(domain.vectors.total(domain.size) / _FEWEST_VERTICES, shrinking))))
 
 
 def _pilot(inversion: Inversion) -> Step:
@@ -145,22 +143,17 @@ def _level(weighted: WeightedModel, options: Options, bounds: tuple[np.ndarray, 
 
 def _transfers(fine: Domain, coarse: Domain, fields: int) -> tuple[Map, Map, Map]:
     """Decimation by the mean under each coarse hat function, interpolation, and its transpose."""
-    matrix = interpolation_matrix(coarse.arrays, fine.points)
-    sampling = interpolation_matrix(fine.arrays, coarse.points)
+    matrix, sampling = interpolation(coarse, fine), interpolation(fine, coarse)
+    restrict = matrix.transposed_product
 
     def each(action: Any) -> Map:
         return lambda values: np.concatenate([action(part) for part in np.split(values, fields)])
-
-    def restrict(values: np.ndarray) -> np.ndarray:
-        return coarse.scatter(fine.vectors.total(matrix.T @ values))
 
     # A little of the value at the vertex itself serves any hat function that covers no finer vertex.
     share = 1e-6 * coarse.mass
     volumes = restrict(fine.mass) + share
     return (
-        each(
-            lambda values: (restrict(fine.mass * values) + share * (sampling @ fine.gather(values))) / volumes
-        ),
-        each(lambda values: matrix @ coarse.gather(values)),
+        each(lambda values: (restrict(fine.mass * values) + share * sampling.product(values)) / volumes),
+        each(matrix.product),
         each(restrict),
     )

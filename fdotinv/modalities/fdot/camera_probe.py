@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...errors import InputError
 from ...fem.field_solver import FieldSolver
-from ...fem.shared_rows import SharedRows
+from ...fem.shared_matrix import SharedMatrix
 from ...geometry.optodes import Optodes
 from ...geometry.pixels import Pixels
 from ...noise import Noise
@@ -69,7 +69,10 @@ class CameraProbe:
 
     @cached_property
     def shared_out(self) -> OwnReadings:
-        return OwnReadings(SharedRows(self._reader, self._domain.comm), len(self.sources))
+        comm, count = self._domain.comm, self.detector_fields
+        first, last = (count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        spreader = SharedMatrix(self._reader.T.tocsr(), last - first, comm)
+        return OwnReadings(slice(first, last), spreader, len(self.sources))
 
     def stored_products(self, fields: np.ndarray, solver: FieldSolver, dtype: Any) -> tuple[Map, Map]:
         """No two sources share a detector, so each reading's field is kept multiplied by its source's."""
@@ -164,16 +167,17 @@ class CameraProbe:
 
 @dataclass(frozen=True)
 class OwnReadings:
-    """A probe's ``read`` and ``spread`` for this rank's share of the readings."""
+    """A probe's ``read`` and ``spread`` for this rank's ``share`` of the readings."""
 
-    rows: SharedRows
+    share: slice
+    spreader: SharedMatrix
     sources: int
 
     def read(self, fields: np.ndarray) -> np.ndarray:
-        return self.rows.product(fields.ravel())
+        return self.spreader.transposed_product(fields.ravel())
 
     def spread(self, readings: np.ndarray) -> np.ndarray:
-        return self.rows.transposed_product(readings).reshape(-1, self.sources)
+        return self.spreader.product(readings).reshape(-1, self.sources)
 
 
 def _product(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:

@@ -152,7 +152,7 @@ class Fluorescence(Model):
             return self
         shared = copy.copy(self)
         shared.data_space, shared._reader = self.domain.vectors, self.probe.shared_out
-        shared._own = own = self.probe.shared_out.rows.owns
+        shared._own = own = self.probe.shared_out.share
         shared.usable = self.usable[own]
         return shared._with(self._nuisances.share(own, shared.data_space), shared._operator(self._solver))
 
@@ -410,7 +410,7 @@ class Fluorescence(Model):
             detectors: Any = probe.detectors
             pairs = probe.pairs
         else:
-            detectors = probe.pixels.carried(self.domain.arrays, domain.arrays)
+            detectors = domain.on_root(lambda: probe.pixels.carried(self.domain.arrays, domain.arrays))
         model = Fluorescence(
             domain,
             sources=probe.sources,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from ...geometry.arrays import MeshArrays
 from ...geometry.surface import nearest_on_surface
@@ -25,18 +26,22 @@ def nirfast_excitation(domain: Domain, optics: Optics, layout: Layout, pairs: np
     from ...geometry.transfer import interpolation_matrix
 
     arrays, listed = domain.arrays, layout.listed["sources"]
-    positions = listed.positions
-    if listed.nirfast is None or not listed.nirfast.fixed:
-        musp = domain.gather(domain.local(optics.excitation.musp, "musp"))
-        positions = _at_depth(arrays, layout.sources.placed_on(arrays).points, musp[arrays.used].mean())
-    loads = interpolation_matrix(arrays, positions).tolil()
-    for source, cut_off in enumerate(listed.nirfast.cut_offs if listed.nirfast else ()):
-        if cut_off:
-            loads[source] = _wide_source(arrays, positions[source], cut_off)
+
+    def sources(musp: np.ndarray) -> sparse.csr_matrix:
+        positions = listed.positions
+        if listed.nirfast is None or not listed.nirfast.fixed:
+            positions = _at_depth(arrays, layout.sources.placed_on(arrays).points, musp[arrays.used].mean())
+        loads = interpolation_matrix(arrays, positions).tolil()
+        for source, cut_off in enumerate(listed.nirfast.cut_offs if listed.nirfast else ()):
+            if cut_off:
+                loads[source] = _wide_source(arrays, positions[source], cut_off)
+        return loads.tocsr()
+
+    loads = domain.on_root(sources, domain.local(optics.excitation.musp, "musp"))
     solver = _solver(domain, optics)
-    fields = solver.solve(loads.tocsr()[:, domain.file_index].T)
+    fields = solver.solve(loads[:, domain.file_index].T)
     solver.release()
-    detectors = interpolation_matrix(arrays, layout.detectors.placed_on(arrays).points)[:, domain.file_index]
+    detectors = domain.sampling(layout.detectors.placed_on(arrays).points)[:, domain.file_index]
     return _NIRFAST_SOURCE_STRENGTH * domain.vectors.total((detectors @ fields)[pairs[:, 1], pairs[:, 0]])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -64,15 +65,17 @@ def missed(fit: Fit, materials: list[np.ndarray]) -> list[Ball]:
     Where ``materials`` are given as contrasts, only those of their signs.
     """
     shapes, model = fit.shapes, fit.inversion.model
-    mesh, found = model.domain.arrays, []
-    volumes, rest = (
-        vertex_volumes(mesh),
-        (fit.pilot.step.solution - shapes.background) * shapes.canvas.allowed,
-    )
+    rest = (fit.pilot.step.solution - shapes.background) * shapes.canvas.allowed
     # The default's skirt round a body reaches about half its radius.
     near = shapes.depths * shapes.width > -np.append(np.exp(shapes.table[:, 1]), 0)[shapes.owners] / 2
-    for field, quantity in enumerate(model.quantities):
-        image = model.domain.gather((rest * ~near)[shapes.canvas.fields == field])
+    images = np.split(rest * ~near, len(model.quantities))
+    return model.domain.on_root(partial(_balls_in, fit, materials), *images)
+
+
+def _balls_in(fit: Fit, materials: list[np.ndarray], *images: np.ndarray) -> list[Ball]:
+    shapes, model = fit.shapes, fit.inversion.model
+    mesh, volumes, found = model.domain.arrays, vertex_volumes(model.domain.arrays), []
+    for field, (quantity, image) in enumerate(zip(model.quantities, images, strict=True)):
         contrasts, base = (
             (np.tanh(image / 2), 0.5) if quantity.logarithmic else (image, shapes.canvas.bases[field])
         )
@@ -113,9 +116,15 @@ def split(fit: Fit, body: int) -> Shapes:
 def hardened(fit: Fit) -> Shapes:
     """With borders as narrow as they are meant to be. A level that is flat at one would pass for a ramp."""
     shapes, domain = fit.shapes, fit.inversion.model.domain
-    depths, slopes = (shapes.depths * shapes.width * shapes.slopes).clip(-1e6), []
-    for part in map(domain.gather, np.split(depths, len(shapes.canvas.bases))):
-        slopes.append(domain.scatter(steepness(domain.arrays, part, np.abs(part) < 8 * shapes.width)))
+    depths = (shapes.depths * shapes.width * shapes.slopes).clip(-1e6)
+
+    def near_borders(part: np.ndarray) -> np.ndarray:
+        return steepness(domain.arrays, part, np.abs(part) < 8 * shapes.width)
+
+    slopes = [
+        domain.scatter(domain.on_root(near_borders, part))
+        for part in np.split(depths, len(shapes.canvas.bases))
+    ]
     return replace(shapes, slopes=np.concatenate(slopes).clip(_FLATTEST, 1))
 
 

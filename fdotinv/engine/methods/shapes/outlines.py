@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class Outline:
 
     Attributes:
         depths: At the file's vertices: positive inside it.
-        share: A mask of this rank's entries that count towards its volume.
+        share: A mask of the file's vertices that count towards its volume.
     """
 
     body: int
@@ -53,29 +54,34 @@ class Outline:
 
 def outlines(fit: Fit) -> list[Outline]:
     """By field, and then strongest first."""
-    found = [outline for body in range(len(fit.shapes.kinds)) for outline in _parts(fit, body)]
+    shapes, weighted, domain = fit.shapes, fit.inversion.weighted, fit.inversion.model.domain
+    found = []
+    for body, (field, _) in enumerate(shapes.kinds):
+        solid = weighted.parameters(np.full(len(shapes.image), shapes.values[body]))
+        local = [
+            shapes.depths.clip(-1e6),
+            shapes.owners == body,
+            shapes.fractions.clip(0),
+            np.abs(shapes.contrasts),
+        ]
+        local += [solid, weighted.parameters(shapes.image), shapes.image - shapes.background]
+        entries = shapes.canvas.fields == field
+        found += domain.on_root(partial(_parts, fit, body), *(values[entries] for values in local))
     return sorted(found, key=lambda outline: (outline.field, -outline.inclusion.strength))
 
 
-def _parts(fit: Fit, body: int) -> Iterator[Outline]:
-    shapes, weighted, domain = fit.shapes, fit.inversion.weighted, fit.inversion.model.domain
-    (field, sign), mesh = shapes.kinds[body], domain.arrays
-    entries, volumes = shapes.canvas.fields == field, vertex_volumes(mesh)
-
-    def whole(local: np.ndarray) -> np.ndarray:
-        return domain.gather(local[entries])
-
-    depths = whole(shapes.depths.clip(-1e6))
-    depths = np.where(whole(shapes.owners == body), depths, -np.abs(depths) - _SKIRT)
+def _parts(fit: Fit, body: int, *whole: np.ndarray) -> list[Outline]:
+    """From what ``outlines`` lists of the body's field, in the file's order."""
+    depths, owned, fractions, contrasts, solid, values, excess = whole
+    shapes, mesh, found = fit.shapes, fit.inversion.model.domain.arrays, []
+    (field, sign), filled = shapes.kinds[body], vertex_volumes(mesh) * fractions
+    depths = np.where(owned, depths, -np.abs(depths) - _SKIRT)
     if not (parts := pieces(mesh, depths > 0)):
-        return
+        return []
     parts = [np.concatenate(parts)] if shapes.round else parts
     near, nearest = np.flatnonzero(depths > -_SKIRT), np.full(len(depths), -1)
     numbers = np.repeat(np.arange(len(parts)), list(map(len, parts)))
     nearest[near] = numbers[point_tree(mesh.points[np.concatenate(parts)]).query(mesh.points[near])[1]]
-    filled, contrasts = volumes * whole(shapes.fractions).clip(0), np.abs(whole(shapes.contrasts))
-    solid = whole(weighted.parameters(np.full(len(entries), shapes.values[body])))
-    values, excess = whole(weighted.parameters(shapes.image)), whole(shapes.image - shapes.background)
     for number, vertices in enumerate(parts):
         mask = nearest == number
         weights = filled * mask
@@ -94,15 +100,21 @@ def _parts(fit: Fit, body: int) -> Iterator[Outline]:
             contrast=contrast,
             sign=int(sign),
         )
-        share = entries & np.resize(domain.scatter(mask), len(entries))
-        yield Outline(body, field, inclusion, np.where(mask, depths, np.minimum(depths, -_SKIRT)), share)
+        found.append(
+            Outline(body, field, inclusion, np.where(mask, depths, np.minimum(depths, -_SKIRT)), mask)
+        )
+    return found
 
 
 def volume_deviations(fit: Fit, found: list[Outline]) -> np.ndarray:
     """Relative standard deviations, with the values, the places and the forms unknown too."""
     shapes, errors, domain = fit.shapes, fit.inversion.errors, fit.inversion.model.domain
+    fields = np.eye(len(shapes.canvas.quantities))
     weights = np.array(
-        [one.share * np.resize(domain.mass, len(one.share)) / one.inclusion.volume for one in found]
+        [
+            np.kron(fields[one.field], domain.scatter(one.share) * domain.mass) / one.inclusion.volume
+            for one in found
+        ]
     )
     operator, columns = fit.linearised()
     few, variance = fit.with_prior(columns, fit.variance), fit.variance
@@ -140,7 +152,7 @@ def described(
     fit: Fit, found: list[Outline], entries: list[dict[str, Any]], *, intervals: bool
 ) -> tuple[list[dict[str, Any]], list[Surface], np.ndarray]:
     """From an entry for each outline: the result's inclusions, their surfaces, and each vertex's label."""
-    mesh = fit.inversion.model.domain.arrays
+    domain, mesh = fit.inversion.model.domain, fit.inversion.model.domain.arrays
     more: list[dict[str, Any]] = [{"volume_interval": None}] * len(found)
     if intervals and found:
         factors = np.exp(_Z * volume_deviations(fit, found).clip(max=2))
@@ -155,4 +167,6 @@ def described(
     label = np.zeros(len(mesh.points))
     for number, k in reversed(list(enumerate(order, 1))):
         label[found[k].inclusion.vertices] = number
-    return [entries[k] | more[k] for k in order], [found[k].surface(mesh) for k in order], label
+    # Copied, since a result may be kept for long, and what a machine shares holds a file open.
+    surfaces = deepcopy(domain.on_root(lambda: [found[k].surface(mesh) for k in order]))
+    return [entries[k] | more[k] for k in order], surfaces, label

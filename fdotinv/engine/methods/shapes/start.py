@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -28,22 +29,12 @@ def empty_shapes(pilot: Iterate) -> Shapes:
     """The background of the default's image, with no body on it."""
     inversion = pilot.inversion
     model, domain, count = inversion.model, inversion.model.domain, len(inversion.model.quantities)
-    mesh, around = domain.arrays, model.surroundings()
-    volumes, bases, patterns, coefficients, spreads = vertex_volumes(mesh), [], [], [], []
-    offsets = mesh.points - np.average(mesh.points, axis=0, weights=volumes)
-    plane = np.vstack([np.ones(len(volumes)), (2 * offsets / np.ptp(mesh.points[mesh.used], axis=0)).T])
+    mesh, bases, patterns, coefficients, spreads = domain.arrays, [], [], [], []
     for quantity, part in zip(model.quantities, np.split(pilot.step.solution, count), strict=True):
-        image = domain.gather(part)
-        bases.append(background(image[around], volumes[around]))
-        gaps = np.abs(image - bases[-1]) * mesh.used
-        weights = np.sqrt(volumes * (gaps <= background(gaps, volumes)))
-        levels, organs = list(np.linalg.lstsq((plane * weights).T, image * weights)[0]), []
-        for share in _organs(pilot, volumes):
-            if abs(level := background(image - bases[-1], volumes * share)) < _FAINT * gaps.max():
-                levels.append(level)
-                organs.append(share)
-        scale = 1.0 if quantity.logarithmic else abs(bases[-1]) + _PLAIN * gaps.max()
-        patterns.append(np.vstack([plane, *organs])[:, domain.file_index])
+        base, greatest, whole, levels = domain.on_root(partial(_background, pilot), part)
+        scale = 1.0 if quantity.logarithmic else abs(base) + _PLAIN * greatest
+        bases.append(base)
+        patterns.append(whole[:, domain.file_index])
         coefficients += levels
         spreads += [quantity.spread] + [_PLAIN * scale] * (len(levels) - 1)
     fixed, zero = inversion.regulariser.fixed, np.zeros(count * domain.size)
@@ -71,6 +62,23 @@ def empty_shapes(pilot: Iterate) -> Shapes:
         round=True,
         width=_WIDE * mesh.spacing,
     )
+
+
+def _background(pilot: Iterate, image: np.ndarray) -> tuple[float, float, np.ndarray, list[float]]:
+    """Its value, the image's greatest contrast, and a plane's and the organs' patterns with their levels."""
+    mesh, around = pilot.inversion.model.domain.arrays, pilot.inversion.model.surroundings()
+    volumes = vertex_volumes(mesh)
+    offsets = mesh.points - np.average(mesh.points, axis=0, weights=volumes)
+    plane = np.vstack([np.ones(len(volumes)), (2 * offsets / np.ptp(mesh.points[mesh.used], axis=0)).T])
+    base = background(image[around], volumes[around])
+    gaps = np.abs(image - base) * mesh.used
+    weights = np.sqrt(volumes * (gaps <= background(gaps, volumes)))
+    levels, organs = list(np.linalg.lstsq((plane * weights).T, image * weights)[0]), []
+    for share in _organs(pilot, volumes):
+        if abs(level := background(image - base, volumes * share)) < _FAINT * gaps.max():
+            levels.append(level)
+            organs.append(share)
+    return base, gaps.max(), np.vstack([plane, *organs]), levels
 
 
 def _organs(pilot: Iterate, volumes: np.ndarray) -> Iterator[np.ndarray]:
