@@ -9,24 +9,22 @@ from typing import Any
 import numpy as np
 
 from ..geometry.arrays import MeshArrays
-from ..results.amounts import Deposit, deposits, labelled_regions, radius
-from ..results.from_image import stacked
-from ..results.inclusions import background, vertex_volumes
+from ..results.amounts import Deposit, radius
+from ..results.from_image import Frames
+from ..results.inclusions import background
 from .intervals import Amount, Deviations, Z, deviations
-from .methods.shapes.outlines import Outline, described, outlines
+from .inventory import Inventory, Stack
+from .methods.shapes.outlines import described, outlines
 from .methods.shapes.search import Shaped
-from .model import Model
 from .refit import Refit, dominant, refitted, uptake_errors
 from .run import Run
-from .standing_out import hidden_by, standing_out
+from .standing_out import hidden_by
 from .uncertainty import Uncertainty
 
 _DOUBT = 0.5  # of a refit's correction, which is a first step and may be half the way
 _RESOLVED = 0.25  # the most by which the readings would change a squared radius that they resolve
 _SHRUNK = 3.0  # the prior removes a deposit until it is about so many times what the errors could give
 _MOST_REGIONS = 100  # that get intervals
-
-Frames = Sequence[Mapping[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -49,61 +47,37 @@ class _Found:
     refit: Refit
 
 
-@dataclass(frozen=True, eq=False)
-class _Survey:
-    """What takes the whole image to find. The first rank does that, so each machine holds it once.
-
-    Attributes:
-        levels: Each field's background.
-        found: Each inclusion with its field; ``amounts`` are the image's own.
-        places: The labelled regions and then the named ones, each with its amount of every field.
-    """
-
-    volumes: np.ndarray
-    labelled: list[tuple[int, np.ndarray]]
-    levels: dict[str, float]
-    clutter: dict[str, float]
-    found: list[tuple[str, Deposit]]
-    amounts: list[Amount]
-    places: list[tuple[int | None, str, list[Amount]]]
-
-
 def measure(frames: Frames, runs: Sequence[Run | None], named: Mapping[str, np.ndarray]) -> Measures:
     """``frames`` are the images in the file's order. ``runs`` made them, unless an earlier result did."""
     assert runs[-1] is not None
     inversion = runs[-1].last.inversion
-    model, domain, around = inversion.model, inversion.model.domain, inversion.model.surroundings()
+    model, domain = inversion.model, inversion.model.domain
     interrupted = runs[-1].last.step.stop_reason == "interrupted"
     wanted = inversion.options.intervals and not interrupted
-    volumes = domain.on_root(lambda: vertex_volumes(domain.arrays))
-    rows = domain.on_root(
-        lambda: {q.name: stacked(frames, q.name, volumes, around) for q in model.quantities}
-    )
-    clearest = domain.on_root(lambda: _clearest(rows, volumes, runs))
+    stack = domain.on_root(lambda: Stack.of(model, frames))
+    clearest = domain.on_root(lambda: stack.clearest([run is not None for run in runs]))
     chosen = runs[clearest]
     assert chosen is not None
     fit = chosen.last.fit if isinstance(chosen.last, Shaped) else None
     parts = outlines(fit) if fit else None
-    survey = domain.on_root(lambda: _surveyed(model, volumes, rows, named, parts, faint=wanted))
+    inventory = domain.on_root(lambda: Inventory.of(model, stack, named, parts, faint=wanted))
 
     uncertainty, refits = Uncertainty(chosen.last), []
     if wanted or (model.linear and not interrupted):
-        refits = refitted(uncertainty, survey.found, survey.clutter, survey.labelled)
+        refits = refitted(uncertainty, inventory.found, inventory.clutter, inventory.labelled)
     # A nonlinear model's refit holds only near the image, so there it only widens the interval.
-    gains = [refit.gain * (model.linear and not fit) for refit in refits] or [0.0] * len(survey.found)
-    reported = [(1 + gain) * total.by_frame for gain, total in zip(gains, survey.amounts, strict=True)]
+    gains = [refit.gain * (model.linear and not fit) for refit in refits] or [0.0] * len(inventory.found)
+    reported = [(1 + gain) * total.by_frame for gain, total in zip(gains, inventory.amounts, strict=True)]
     inclusions = [
-        _inclusion(one, name, amounts, rows[name][0], volumes)
-        for (name, one), amounts in zip(survey.found, reported, strict=True)
+        _inclusion(one, name, amounts, stack.rows[name], stack.volumes)
+        for (name, one), amounts in zip(inventory.found, reported, strict=True)
     ]
-    measures = Measures(inclusions, [_region(*place) for place in survey.places])
+    measures = Measures(inclusions, [_region(*place) for place in inventory.places])
     if wanted:
-        each = list(
-            map(_Found, inclusions, (one for _, one in survey.found), survey.amounts, reported, refits)
-        )
-        measures = _with_intervals(
-            measures, survey, each, uncertainty, [run or chosen for run in runs], clearest
-        )
+        own = (deposit for _, deposit in inventory.found)
+        each = list(map(_Found, inclusions, own, inventory.amounts, reported, refits))
+        solved = [run or chosen for run in runs]
+        measures = _with_intervals(measures, stack, inventory, each, solved, clearest, uncertainty)
     if not fit or parts is None:
         return measures
     # Shapes list every body that they have, each with its surface.
@@ -111,65 +85,31 @@ def measure(frames: Frames, runs: Sequence[Run | None], named: Mapping[str, np.n
     return replace(measures, inclusions=entries, surfaces=surfaces, maps=measures.maps | {"label": label})
 
 
-def _clearest(rows: Mapping[str, tuple[np.ndarray, float]], volumes: np.ndarray, runs: Sequence[Any]) -> int:
-    strengths = sum(np.abs(values - level) @ volumes / (abs(level) or 1.0) for values, level in rows.values())
-    return int(np.argmax(np.where([run is not None for run in runs], strengths, -1.0)))
-
-
-def _surveyed(
-    model: Model,
-    volumes: np.ndarray,
-    rows: Mapping[str, tuple[np.ndarray, float]],
-    named: Mapping[str, np.ndarray],
-    parts: Sequence[Outline] | None,
-    *,
-    faint: bool,
-) -> _Survey:
-    """The ``parts`` of a fit of shapes take the place of what stands out."""
-    mesh, labelled, found, clutter = model.domain.arrays, labelled_regions(model.domain.arrays), [], {}
-    for k, q in enumerate(model.quantities):
-        image, standing, clutter[q.name] = standing_out(mesh, volumes, q, *rows[q.name], faint=faint)
-        standing = standing if parts is None else [part.inclusion for part in parts if part.field == k]
-        found += [(q.name, one) for one in deposits(mesh, volumes, image, standing, labelled)]
-
-    def amount(name: str, weights: np.ndarray) -> Amount:
-        return Amount(name, weights, rows[name][0] @ weights)
-
-    regions = [
-        *((label, mesh.region_names.get(label, ""), weights) for label, weights in labelled),
-        *((None, name, volumes * share) for name, share in named.items()),
-    ]
-    places = [(label, name, [amount(field, weights) for field in rows]) for label, name, weights in regions]
-    amounts = [amount(name, deposit.weights()) for name, deposit in found]
-    return _Survey(
-        volumes, labelled, {name: level for name, (_, level) in rows.items()}, clutter, found, amounts, places
-    )
-
-
 def _with_intervals(
     measures: Measures,
-    survey: _Survey,
+    stack: Stack,
+    inventory: Inventory,
     each: Sequence[_Found],
-    uncertainty: Uncertainty,
     runs: Sequence[Run],
     clearest: int,
+    uncertainty: Uncertainty,
 ) -> Measures:
     inversion = uncertainty.iterate.inversion
     domain, first = inversion.model.domain, inversion.model.quantities[0].name
-    mesh, inclusions, volumes = domain.arrays, measures.inclusions, survey.volumes
+    mesh, inclusions, volumes = domain.arrays, measures.inclusions, stack.volumes
     listed = [
         (entry, total)
-        for entry, (_, _, own) in list(zip(measures.regions, survey.places, strict=True))[-_MOST_REGIONS:]
+        for entry, (_, _, own) in list(zip(measures.regions, inventory.places, strict=True))[-_MOST_REGIONS:]
         for total in own
     ]
-    spread = deviations(uncertainty, [*survey.amounts, *(total for _, total in listed)], runs, clearest)
+    spread = deviations(uncertainty, [*inventory.amounts, *(total for _, total in listed)], runs, clearest)
     kept = [one.entry for index, one in enumerate(each) if _assess(one, index, spread, mesh)]
     if each and not any(entry["significant"] for entry in kept):
-        sure = dominant(uncertainty, survey.found, spread.threshold * spread.noise)
+        sure = dominant(uncertainty, inventory.found, spread.threshold * spread.noise)
         if sure is not None:
             kept = [inclusions[sure] | {"significant": True}, *(e for e in kept if e is not inclusions[sure])]
-    organs = survey.labelled[:_MOST_REGIONS]
-    uptakes = uptake_errors(uncertainty, organs, survey.levels[first])
+    organs = inventory.labelled[:_MOST_REGIONS]
+    uptakes = uptake_errors(uncertainty, organs, stack.levels[first])
 
     def unseen() -> list[np.ndarray]:
         uptake = sum((error * own for error, (_, own) in zip(uptakes, organs, strict=True)), 0 * volumes)
@@ -177,7 +117,7 @@ def _with_intervals(
 
     def limits() -> dict[str, tuple[np.ndarray, float]]:
         maps = {
-            name: np.hypot(_SHRUNK * spread.threshold * least, hidden_by(survey.clutter[name], mesh))
+            name: np.hypot(_SHRUNK * spread.threshold * least, hidden_by(inventory.clutter[name], mesh))
             * mesh.used
             for name, least in spread.least.items()
         }
