@@ -10,7 +10,7 @@ from fdotinv.fem.backend import fd
 from fdotinv.modalities.dot.harmonic import HarmonicSolver
 from fdotinv.modalities.light.diffusion import reaction_form
 
-_LAST_CHANGE = 1e-5  # of any vertex's light, in the iteration that ends a solve
+_LAST_CHANGE = 1e-4  # of any vertex's light, in the iteration that ends a solve
 
 
 class CubeSolver(HarmonicSolver):

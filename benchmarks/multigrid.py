@@ -198,8 +198,8 @@ def by_processor_time(vertices, coarser, steps, work):
     return {name: rows / [unit, 1, 1] for name, rows in runs.items()}
 
 
-def as_in_the_paper(vertices, cycles, steps):
-    """Multigrid inversion has fdotinv's own solvers. With them the fixed grid would take half a day."""
+def as_in_the_paper(vertices, cycles, steps, own_solver):
+    """The counts do not depend on the solver. With fdotinv's own, the fixed grid would take a day."""
     solved, runs = [], {}
 
     def run(solver, levels, steps):
@@ -213,13 +213,12 @@ def as_in_the_paper(vertices, cycles, steps):
             inversion, cost = prepared(vertices, *readings)
             options = {"levels": levels, "optimiser": "coordinate_descent", "clock": lambda: sum(solved)}
             runs[1.0, DESCENT, len(levels) + 1] = trace(inversion, cost, 1.0, steps=steps, **options)
-        how = "by iteration" if inversion.model._light.solver.iterative else "with a factor"
-        say(f"{len(levels) + 1} levels, {how}: {time.process_time() - began:.0f} s of CPU in all.")
+        say(f"{len(levels) + 1} levels: {time.process_time() - began:.0f} s of CPU in all.")
 
     with mock.patch.object(dot, "HarmonicSolver", CubeSolver):
         readings = simulated(vertices)
     gc.collect()
-    run(dot.HarmonicSolver, coarser_cubes(vertices, 3), cycles)
+    run(dot.HarmonicSolver if own_solver else CubeSolver, coarser_cubes(vertices, 3), cycles)
     gc.collect()
     run(CubeSolver, [], steps)
     return runs
@@ -232,12 +231,13 @@ def main():
     parser.add_argument("--work", type=float, default=15.0, help="the most for each other run")
     parser.add_argument("--paper", action="store_true", help="only coordinate descent, on 1 and 4 levels")
     parser.add_argument("--cycles", type=int, default=5, help="on those 4 levels")
+    parser.add_argument("--own-solver", action="store_true", help="for those cycles, instead of the cube's")
     bench = Benchmark.from_command_line(__doc__, parser=parser)
     vertices, steps, work = bench.options.vertices, bench.options.fixed_steps, bench.options.work
     if bench.quick:
         vertices, steps, work = 5, 4, 1.0
     if bench.options.paper:
-        runs = as_in_the_paper(vertices, bench.options.cycles, steps)
+        runs = as_in_the_paper(vertices, bench.options.cycles, steps, bench.options.own_solver)
     else:
         runs = by_processor_time(vertices, coarser_cubes(vertices, 3 if bench.quick else 4), steps, work)
     bench.table("multigrid", list(summary(runs)), title=f"Multigrid inversion at {vertices}^3")
