@@ -42,6 +42,14 @@ def reused(kind: str, inputs: Any, make: Callable[[], T]) -> T:
     return _kept[kind][1]
 
 
+def kept_with(owner: Any, kind: str, make: Callable[[], T]) -> T:
+    """Likewise for a thing that depends on its ``owner`` alone, and so is dropped with it."""
+    own = {} if _kept is None else vars(owner).setdefault("_kept", {})
+    if kind not in own:
+        own[kind] = make()
+    return own[kind]
+
+
 def content_of(path: Path) -> str:
     """A checksum of a folder's files, or of a file and those of its stem, as NIRFAST's and XDMF's have."""
     if path.is_dir():

@@ -1,6 +1,6 @@
 import numpy as np
 
-from fdotinv.reuse import keeping, reused
+from fdotinv.reuse import keeping, kept_with, reused
 from tests.synthetic import box
 
 
@@ -15,6 +15,14 @@ def test_equal_content_is_made_once_and_any_difference_again():
     assert made(np.zeros(5000), np.eye(1, 5000, 2500)[0], np.zeros((50, 100))) == 3
     assert made(len, len) == 2
     assert reused("thing", 1, object) is not reused("thing", 1, object)
+
+
+def test_a_thing_is_kept_with_its_owner_only_in_a_study():
+    first, second = box((4, 3), (4, 3)), box((4, 3), (4, 3))
+    assert kept_with(first, "thing", object) is not kept_with(first, "thing", object)
+    with keeping():
+        things = [kept_with(owner, "thing", object) for owner in (first, second, first)]
+    assert things[0] is things[2] is not things[1]
 
 
 def test_a_file_counts_with_the_others_of_its_stem(tmp_path):

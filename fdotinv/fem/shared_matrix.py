@@ -17,7 +17,7 @@ class SharedMatrix:
     """
 
     def __init__(self, rows: sparse.csr_matrix, columns: int, comm: Any) -> None:
-        rows.sort_indices()
+        rows.sum_duplicates()
         places = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
         sizes = (rows.shape[0], None), (columns, None)
         self._matrix = PETSc.Mat().createAIJ(sizes, csr=(*places, rows.data), comm=comm)

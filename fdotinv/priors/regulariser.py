@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..fem.domain import Domain
 from ..geometry.arrays import MeshArrays
 from ..parallel import on_root
-from ..reuse import reused
+from ..reuse import kept_with
 from ..solvers.operators import Map, Operator
 from .form import StiffnessForm
 from .penalties import Prior, TotalVariation
@@ -46,8 +46,7 @@ class MeshRegulariser:
     ) -> None:
         self.domain, self.prior, self._weights, self.fixed = domain, prior, weights, fixed
         self._chosen = prior
-        # A form keeps its domain alive, so no other takes that id.
-        self._form = form = reused("prior's form", id(domain), lambda: StiffnessForm(domain))
+        self._form = form = kept_with(domain, "prior's form", lambda: StiffnessForm(domain))
         self._blocks = [
             Stiffness(form, exact=exact, light=light, petsc_options=petsc_options or {}) for _ in weights
         ]
