@@ -24,6 +24,7 @@ from fdotinv.io.atomic import replacing
 
 SIZES = {"26k": 1.4, "100k": 0.88, "260k": 0.63, "million": 0.396}  # of a cell's edge, in mm
 QUICK_SIZES = {"coarse": 9.0, "finer": 7.0}
+_MOST_CALIBRATED = 500_000  # vertices
 _HXT = 10  # Gmsh's fastest algorithm for tetrahedra
 
 
@@ -44,6 +45,14 @@ def cylinder_file(size: float, folder: Path) -> Path:
     return path
 
 
+def case_on(mesh: Path, reference: Path, target: Path) -> Path:
+    """A million vertices resolve the readings' own error, and fitting optics to that would take hours."""
+    case = variant(reference, target, mesh=mesh)
+    if len(np.load(mesh)["node"]) > _MOST_CALIBRATED:
+        case.write_text(case.read_text().replace("[optics]", "[optics]\ncalibrate = false"))
+    return case
+
+
 def each_rank(bench: Benchmark) -> None:
     """The imports are what the bare interpreter costs, and are left out. This needs Open MPI on Linux."""
     options, rows, phases = bench.options, [], {}
@@ -52,7 +61,7 @@ def each_rank(bench: Benchmark) -> None:
         library, output = folder / "waiting.so", folder / "out"
         subprocess.run(["mpicc", "-shared", "-fPIC", "-o", library, HERE / "waiting.c", "-ldl"], check=True)
         mesh = cylinder_file(SIZES[options.each_rank], CACHE)
-        case = variant(reference_case(folder / "case"), folder / "case.toml", mesh=mesh)
+        case = case_on(mesh, reference_case(folder / "case"), folder / "case.toml")
         case.write_text(
             case.read_text() + (f"[solver]\nmax_steps = {options.steps}\n" if options.steps else "")
         )
@@ -111,7 +120,7 @@ def main() -> None:
             run(reference)  # to fill the compile cache
         for label, size in sizes.items():
             mesh = cylinder_file(size, folder if bench.quick else CACHE)
-            cost = run(variant(reference, folder / "case.toml", mesh=mesh))
+            cost = run(case_on(mesh, reference, folder / "case.toml"))
             rows.append({"vertices": len(np.load(mesh)["node"]), **cost, **outcome(output, REFERENCE)})
             for column, ratio in (("vertices", "size"), ("wall (s)", "time"), ("peak (GB)", "memory")):
                 if column in rows[0]:
