@@ -11,7 +11,6 @@ from scipy import sparse
 from ..errors import InputError
 from ..fem.domain import Domain
 from ..geometry.arrays import MeshArrays
-from ..parallel import on_root
 from ..reuse import kept_with
 from ..solvers.operators import Map, Operator
 from .form import StiffnessForm
@@ -168,7 +167,7 @@ def _on_borders(domain: Domain) -> np.ndarray:
     arrays = domain.arrays
     vertices = domain.cell_vertices[: domain.cell_space.dof_dset.size]
     if arrays.cell_regions is not None:
-        return on_root(lambda: _between_regions(arrays), domain.comm)[vertices].any(axis=1)
+        return domain.on_root(lambda: _between_regions(arrays))[vertices].any(axis=1)
     if arrays.vertex_regions is None:
         raise InputError("anatomy: the mesh has no region labels. Use a mesh with regions, or leave it out.")
     return np.ptp(arrays.vertex_regions[vertices], axis=1) > 0

@@ -62,8 +62,7 @@ def cell_regions(domain: Domain) -> np.ndarray:
     """For each of this rank's own cells, the place of its region in ``region_labels``."""
     arrays = domain.arrays
     if arrays.cell_regions is not None:
-        places = {label: k for k, label in enumerate(domain.region_labels)}
-        return np.rint(by_cell(domain, domain.coefficient(places, "regions"))).astype(int)
+        return np.searchsorted(domain.region_labels, domain.cell_labels[: domain.cell_space.dof_dset.size])
     cells = domain.cell_vertices[: domain.cell_space.dof_dset.size]
     if arrays.vertex_regions is None:
         return np.zeros(len(cells), dtype=int)
