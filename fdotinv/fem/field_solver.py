@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..runtime.memory import available_to_all, factor_fits
+from ..runtime.memory import available_to_all, factor_fits, trim_heap
 from ..runtime.threads import threaded_blas
 from ..solvers.operators import Space
 from .backend import PETSc, cholesky_options, configured_solver, fd
@@ -42,6 +42,7 @@ class FieldSolver:
         if options is None:
             self.matrix.setOption(PETSc.Mat.Option.SPD, True)
             options = cholesky_options(self.matrix.comm)
+        trim_heap()
         with threaded_blas() if self.direct else nullcontext():
             self._solver: Any = (
                 configured_solver(self.matrix, options)

@@ -45,6 +45,7 @@ def importing() -> Iterator[None]:
     # With threads of its own, Scotch partitions a mesh differently in every run.
     os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
     wanted = dict.fromkeys(threads.VARIABLES, "1")  # Firedrake warns otherwise
+    wanted["OMP_THREAD_LIMIT"] = "1"  # CHOLMOD would start four threads regardless, and take twice as long
     wanted |= _LONE_PROCESS if world() is None else {}
     added = {name: value for name, value in wanted.items() if name not in os.environ}
     hidden = {name: None for name in _skipped if name not in sys.modules}

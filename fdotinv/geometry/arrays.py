@@ -116,6 +116,13 @@ class MeshArrays:
         return self._boundary[0]
 
     @cached_property
+    def boundary_spheres(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each boundary facet's corners, and the centre and the radius of a sphere that holds them."""
+        corners = self.points[self.boundary_facets]
+        centres = np.asfortranarray(corners.mean(axis=1))  # distances are summed axis by axis
+        return corners, centres, np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+
+    @cached_property
     def boundary_normals(self) -> np.ndarray:
         """The outward unit normal of each boundary facet."""
         facets, opposite = self._boundary

@@ -11,7 +11,7 @@ from scipy import sparse
 from ..errors import InputError
 from .arrays import MeshArrays
 from .optodes import Optodes
-from .surface import bounding_spheres, facet_areas
+from .surface import facet_areas
 
 MAX_ELECTRODES = 512
 
@@ -133,7 +133,7 @@ class Electrodes:
         self._check_sizes(arrays)
         placed = Optodes(self.positions, names=self.names).placed_on(arrays, "electrode")
         facets = arrays.boundary_facets
-        corners, centres, radii = bounding_spheres(arrays)
+        corners, centres, radii = arrays.boundary_spheres
         parts = []
         for k, (point, normal) in enumerate(zip(placed.points, placed.normals, strict=True)):
             sides = (self.width[k],) if self.height is None else (self.width[k], self.height[k])

@@ -32,6 +32,7 @@ class Pixels:
     Attributes:
         kept: A mask by view, row and column.
         images: For each view, the index of its image in the stack.
+        viewpoints: For each view, the first view by the same camera and mirror, which sees the same places.
         means: Takes vertex values in the file's order to their mean over the pixel.
         cosines: Between the skin's normal and the ray to the camera.
         depths: In mm along the camera's direction, beyond the plane through its centre.
@@ -46,6 +47,7 @@ class Pixels:
 
     kept: np.ndarray
     images: np.ndarray
+    viewpoints: np.ndarray
     means: sparse.csr_matrix
     cosines: np.ndarray
     depths: np.ndarray
@@ -61,7 +63,9 @@ class Pixels:
     def seen_by(cls, cameras: Camera | Sequence[Camera], arrays: MeshArrays, sources: int) -> "Pixels":
         """Keep all those that see the body squarely."""
         cameras = one_for_each_image(cameras, sources)
-        looks, views, images = {camera: camera.look_at(arrays) for camera in set(cameras)}, [], []
+        looks, views = {camera: camera.look_at(arrays) for camera in set(cameras)}, []
+        images: list[tuple[int, int]] = []
+        firsts: dict[tuple[Camera, int], int] = {}
         for image, camera in enumerate(cameras):
             for mirror, view in enumerate(looks[camera]):
                 if not view.seen.any():
@@ -73,16 +77,18 @@ class Pixels:
                         f"{'mirrors, ' * bool(mirror)}centre and pixel_size."
                     )
                 views.append((*view, np.full(len(view.cosines), camera.skin == "smooth")))
-                images.append(image)
+                images.append((image, firsts.setdefault((camera, mirror), len(images))))
         masks, means, *by_pixel = zip(*views, strict=True)
         stacked = sparse.vstack(means, format="csr")
         rest: list[Any] = [
+            *np.transpose(images),
+            stacked,
             *map(np.concatenate, by_pixel),
             np.ones(stacked.shape[0]),
             np.arange(stacked.shape[0]),
             np.array([camera.outline(arrays)[0] for camera in dict.fromkeys(cameras)]),
         ]
-        return cls(np.array(masks), np.array(images), stacked, *rest)
+        return cls(np.array(masks), *rest)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -119,29 +125,48 @@ class Pixels:
         by_pixel = {name: getattr(self, name)[rows] for name in _BY_PIXEL}
         return replace(self, kept=self.kept & wanted, reading=np.arange(len(rows)), **by_pixel)
 
-    def tiled(self, patterns: Any) -> "Pixels":
-        """Cut each view into so many compact tiles of about equally many pixels."""
+    def tiled(self, patterns: Any, *, alike: bool = False) -> "Pixels":
+        """Cut each view into so many compact tiles of about equally many pixels.
+
+        If they are cut ``alike``, the views from one viewpoint have the same tiles, less any pixels that they
+        lack, and so many only on average. One adjoint field then serves a tile in all of them.
+        """
         if isinstance(patterns, bool) or not isinstance(patterns, int | np.integer) or patterns < 1:
             raise InputError(
                 f"patterns must be a whole number of at least 1, or 'auto', not {patterns!r:.60}."
             )
-        return self._cut([int(patterns)] * len(self.kept))
+        return self._cut(
+            np.full(len(self.kept), patterns), self.viewpoints if alike else np.arange(len(self.kept))
+        )
 
     def tiled_for(self, musp: float, arrays: MeshArrays) -> "Pixels":
-        """Cut the views into tiles as small as the light's detail at this scattering, or the mesh's cells."""
+        """Cut the views alike, into tiles as small as the light's detail at this scattering, or the cells."""
         side = max(_TILE_SIDE / musp, arrays.spacing)
         areas = np.bincount(self.source, self.areas, len(self.kept))
-        return self._cut(np.rint(areas / side ** (arrays.dimension - 1)).clip(_FEWEST_TILES, MOST_TILES))
+        counts = np.rint(areas / side ** (arrays.dimension - 1)).clip(_FEWEST_TILES, MOST_TILES)
+        return self._cut(counts, self.viewpoints)
 
-    def _cut(self, counts: Any) -> "Pixels":
-        readings, count = [], 0
-        for mask, tiles in zip(self.kept, counts, strict=True):
-            places = np.argwhere(mask)
-            readings.append(np.empty(len(places), dtype=int))
-            for tile in _tiles(places, np.arange(len(places)), min(int(tiles), len(places))):
-                readings[-1][tile] = count
-                count += 1
-        return replace(self, reading=np.concatenate(readings))
+    def _cut(self, counts: np.ndarray, groups: np.ndarray) -> "Pixels":
+        """Cut all that the views of a group keep, into tiles of the size that their ``counts`` imply."""
+        tiles = np.zeros(self.kept.shape, dtype=int)
+        for group in np.unique(groups):
+            masks = self.kept[groups == group]
+            places = np.argwhere(masks.any(axis=0))
+            count = round(len(places) * min(counts[groups == group].sum() / max(masks.sum(), 1), 1))
+            for number, tile in enumerate(_tiles(places, np.arange(len(places)), count)):
+                tiles[group, *places[tile].T] = number
+        keys = self.source * tiles[0].size + tiles[groups][self.kept]
+        return replace(self, reading=np.unique(keys, return_inverse=True)[1])
+
+    def same_bins(self, bins: np.ndarray, live: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
+        """Find the ``bins`` whose ``live`` pixels are the same and have the same viewpoint.
+
+        Return the first bin of each kind, and each bin's kind. A sum of random keys stands for the pixels.
+        """
+        keys = np.random.default_rng(0).integers(2**63, size=self.kept.shape)[self.viewpoints][self.kept]
+        sums = np.zeros(bins.max() + 1, dtype=np.int64)
+        np.add.at(sums, bins, keys * live)
+        return np.unique(sums, return_index=True, return_inverse=True)[1:]
 
     def carried(self, source: MeshArrays, target: MeshArrays) -> "Pixels":
         """The same readings on another mesh of the body, whose outline would keep other pixels."""

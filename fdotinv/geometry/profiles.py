@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import MeshArrays
-from .surface import SurfacePoints, bounding_spheres, distances, facet_areas
+from .surface import SurfacePoints, distances, facet_areas
 
 _REACH = 5.0  # standard deviations
 _FINEST = 32  # quadrature points along a facet's edge; a narrower profile is a point
@@ -15,9 +15,8 @@ _FINEST = 32  # quadrature points along a facet's edge; a narrower profile is a 
 def surface_profiles(arrays: MeshArrays, placed: SurfacePoints, widths: np.ndarray) -> sparse.csr_matrix:
     """A row for each optode: the surface integrals of its Gaussian, which sum to 1, against each hat."""
     facets = arrays.boundary_facets
-    corners, centres, radii = bounding_spheres(arrays)
-    areas = facet_areas(corners)
-    columns, values = [], []
+    corners, centres, radii = arrays.boundary_spheres
+    areas, columns, values = facet_areas(corners), [], []
     for point, facet, weights, width in zip(
         placed.points, placed.facets, placed.weights, widths, strict=True
     ):

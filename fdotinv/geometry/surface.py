@@ -33,15 +33,8 @@ def facet_areas(corners: np.ndarray) -> np.ndarray:
     return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / edges.shape[1]
 
 
-def bounding_spheres(arrays: MeshArrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each boundary facet's corners, and the centre and the radius of a sphere that holds them."""
-    corners = arrays.points[arrays.boundary_facets]
-    centres = np.asfortranarray(corners.mean(axis=1))  # which ``distances`` reads axis by axis
-    return corners, centres, np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-
-
 def nearest_on_surface(arrays: MeshArrays, points: np.ndarray) -> SurfacePoints:
-    corners, centres, radii = bounding_spheres(arrays)
+    corners, centres, radii = arrays.boundary_spheres
     gaps = (distances(centres, point) for point in points)
     candidates = [np.flatnonzero(away - radii <= away.min()) for away in gaps]
     owner, facet = np.repeat(np.arange(len(points)), list(map(len, candidates))), np.concatenate(candidates)
@@ -62,7 +55,7 @@ def nearest_on_surface(arrays: MeshArrays, points: np.ndarray) -> SurfacePoints:
 
 def entry_points(arrays: MeshArrays, points: np.ndarray, beams: np.ndarray, behind: float) -> np.ndarray:
     """Where each beam enters the body, at most ``behind`` before its point. NaN for one that does not."""
-    corners, centres, radii = bounding_spheres(arrays)
+    corners, centres, radii = arrays.boundary_spheres
     normals = arrays.boundary_normals
     entries = np.full(points.shape, np.nan)
     for entry, point, beam in zip(entries, points, beams, strict=True):

@@ -1,5 +1,6 @@
 """How much memory this process may still take, and whether a Cholesky factor fits in it."""
 
+import ctypes
 import math
 import os
 import resource
@@ -24,6 +25,12 @@ def factor_bytes(unknowns: int, dimension: int, ranks: int = 1) -> float:
 def factor_fits(unknowns: int, dimension: int, available: float, ranks: int = 1) -> bool:
     most = _SHARE * available if ranks > 1 else min(_SHARE * available, _LARGEST_SEQUENTIAL_FACTOR)
     return factor_bytes(unknowns, dimension, ranks) < most
+
+
+def trim_heap() -> None:
+    """Hand freed memory back to the system. glibc keeps it for small arrays, and maps a large one anew."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def available_bytes() -> float:

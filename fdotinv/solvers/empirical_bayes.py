@@ -109,15 +109,16 @@ def maximise_evidence(
     )
 
 
-def likeliest_std(columns: np.ndarray, data: np.ndarray, least: float, most: float) -> float:
+def likeliest_std(precision: np.ndarray, information: np.ndarray, least: float, most: float) -> float:
     """Return the prior ``std`` of one group that maximises the evidence, for noise of unit variance.
 
-    With the singular values ``s`` of the columns and the data's coordinates ``y`` along them, that minimises
+    The ``precision`` is ``U^T U`` for its columns ``U``, and the ``information`` is ``U^T`` times the data.
+    With the singular values ``s`` of the columns and the data's coordinates ``y`` along them, it minimises
     ``sum(log(v) + y^2 / v)``, where ``v = 1 + (std s)^2``. The whole range is searched, since the fixed point
     can stall where the evidence is flat.
     """
-    squares, vectors = np.linalg.eigh(columns.T @ columns)
+    squares, vectors = np.linalg.eigh(precision)
     stds = np.geomspace(least, most, 100)[:, None]
     # y^2 / v is y^2 - (std s y)^2 / v, and the constant y^2 is left out.
-    variances, gains = 1 + stds**2 * squares.clip(0), (stds * (data @ columns @ vectors)) ** 2
+    variances, gains = 1 + stds**2 * squares.clip(0), (stds * (information @ vectors)) ** 2
     return stds[np.argmin(np.sum(np.log(variances) - gains / variances, axis=1))].item()

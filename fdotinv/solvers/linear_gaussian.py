@@ -3,8 +3,11 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .operators import Space
+
+_WORST_CONDITION = 1e12
 
 
 class LinearGaussian:
@@ -24,9 +27,7 @@ class LinearGaussian:
         precision = space.total(columns.T @ columns) + np.diag(self.prior_std**-2)
         scale = np.sqrt(np.diag(precision))
         scale[scale == 0] = 1.0
-        values, vectors = np.linalg.eigh(precision / np.outer(scale, scale))
-        kept = values > 1e-12 * values.max(initial=0)
-        self._root = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+        self._root = _inverse_root(precision / np.outer(scale, scale)) / scale[:, None]
         self.covariance = self._root @ self._root.T
 
     @property
@@ -52,3 +53,16 @@ class LinearGaussian:
         prior_shares, vectors = np.linalg.eigh((self._root.T * self.prior_std**-2) @ self._root)
         root = self._root @ vectors
         return root / (1 + np.sqrt(prior_shares.clip(0))) @ root.T
+
+
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """Return ``R`` with ``R R^T`` the pseudo-inverse of a semidefinite ``matrix`` of unit diagonal.
+
+    Cholesky's factor is far cheaper than the eigenvectors, and serves if a bound on the condition is low.
+    """
+    factor, failed = lapack.dpotrf(matrix) if len(matrix) else (matrix, True)
+    if not failed and len(matrix) * np.sum((root := lapack.dtrtri(factor)[0]) ** 2) < _WORST_CONDITION:
+        return root
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > values.max(initial=0) / _WORST_CONDITION
+    return vectors[:, kept] / np.sqrt(values[kept])

@@ -59,4 +59,4 @@ def test_the_likeliest_std_maximises_the_dense_marginal_likelihood(seed, true_st
         return multivariate_normal(cov=np.eye(30) + std**2 * columns @ columns.T).logpdf(data)
 
     best = max(map(evidence, np.geomspace(0.01, 1, 15)))
-    assert evidence(likeliest_std(columns, data, 0.01, 1)) > best - 0.01
+    assert evidence(likeliest_std(columns.T @ columns, data @ columns, 0.01, 1)) > best - 0.01

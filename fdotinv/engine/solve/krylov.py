@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -46,19 +46,20 @@ def default_steps(problem: Problem) -> Iterator[Iterate]:
     if not problem.model.linear:
         return _robust_gauss_newton(problem)
     hybrid, organs = _hybrid(problem), organ_shares(problem)
-    responses = list(map(problem.model.forward, organs))
+    responses_of = lru_cache(1)(lambda model: list(map(model.forward, organs)))
 
     def inner(current: Problem, signal: np.ndarray) -> tuple[InnerSolver, float]:
-        errors = current.errors
-        solver = partial(
+        errors, responses = current.errors, responses_of(current.model)
+        solver: InnerSolver = partial(
             hybrid,
             count=errors.count,
             mesh_error=mesh_error_norm(current, signal, responses),
             min_noise_fraction=_MIN_NOISE_FRACTION if errors.component_std else 1.0,
         )
-        return WithUptake(solver, organs, errors.noise_norm / errors.count**0.5), current.eta * (
-            current.expected_norm or 0.0
+        solver = WithUptake(
+            solver, organs, list(map(errors.whiten, responses)), errors.noise_norm / errors.count**0.5
         )
+        return solver, current.eta * (current.expected_norm or 0.0)
 
     return lagged_diffusivity(
         problem,

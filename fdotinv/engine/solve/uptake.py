@@ -37,11 +37,13 @@ class WithUptake:
 
     Attributes:
         shares: The ``chi_r``, in rows.
+        responses: Their whitened readings.
         error_std: That of the whitened noise.
     """
 
     inner: InnerSolver
     shares: np.ndarray
+    responses: list[np.ndarray]
     error_std: float
 
     def __call__(
@@ -51,8 +53,9 @@ class WithUptake:
         background = operator.parameter_space.quantile(current)
         if not len(self.shares) or background <= 0 or not self.error_std:
             return self.inner(operator, data, matrix, current, target)
-        columns = np.column_stack([operator.matvec(share) for share in self.shares])
-        organs = LinearGaussian(columns, operator.data_space, UPTAKE * background / self.error_std)
+        organs = LinearGaussian(
+            np.column_stack(self.responses), operator.data_space, UPTAKE * background / self.error_std
+        )
         solved = self.inner(operator.followed_by(organs.whiten), organs.whiten(data), matrix, current, target)
         uptake = organs.fit(data - operator.matvec(solved.solution))
         return replace(

@@ -24,6 +24,7 @@ PRIORS = {
 }
 """The prior mean and standard deviation of each error's coefficient."""
 
+_SOURCES_AT_ONCE = 20
 _LARGEST = 1.0  # of a gap: beyond it the light is lost in the mesh's error, and a linear model means nothing
 
 
@@ -44,13 +45,13 @@ class ApproximationErrors:
         """Solve the better models. The gap of any ``coarsening`` is given, and ``live`` masks the samples."""
         instrument, exitance = diffusion.instrument, diffusion.exitance
         readout = instrument.for_calibration(live)[0]
+        better = {"mesh": readout.read(quadratic_exitance(diffusion, instrument))}
+        diffuse_ratios = _uniform_ratios(diffusion)
         sp3 = Excitation(LightSolver(SP3(diffusion.light.medium.damped(diffusion.light.damping))), instrument)
-        born_ratio = log_gap(_uniform_ratios(sp3), _uniform_ratios(diffusion))
-        sp3.light.release()
-        better = {
-            "mesh": readout.read(quadratic_exitance(diffusion, instrument)),
-            "transport": readout.read(sp3.exitance),
-        }
+        better["transport"], born_ratio = (
+            readout.read(sp3.exitance),
+            log_gap(_uniform_ratios(sp3), diffuse_ratios),
+        )
         for name, other in instrument.with_lens_errors().items():
             better[name] = other.for_calibration(live)[0].read(exitance)
         readings = readout.read(exitance)
@@ -68,6 +69,12 @@ def log_gap(better: np.ndarray, modelled: np.ndarray) -> np.ndarray:
 
 
 def _uniform_ratios(excitation: Excitation) -> np.ndarray:
-    """Return the Born ratios of a uniform dye, whose emission has the excitation's optics."""
-    emitted = excitation.light.emitted(excitation.fluence * excitation.instrument.domain.mass[:, None])
+    """Return the Born ratios of a uniform dye, whose emission has the excitation's optics.
+
+    The factor is then freed, and the sources go a few at a time, since SP3's are the peak of the memory.
+    """
+    light, mass = excitation.light, excitation.instrument.domain.mass[:, None]
+    parts = np.array_split(excitation.sources, -(-excitation.sources.shape[1] // _SOURCES_AT_ONCE), axis=1)
+    emitted = np.hstack([light.emitted(light.transport.fluence(part) * mass) for part in parts])
+    light.release()
     return excitation.readout.read(emitted) / (excitation.readings + 1e-300)

@@ -24,7 +24,7 @@ class ExcitationModel:
     A vector of parameters has these ``parts``, which are slices of it:
 
     - ``mua`` and ``musp``: the logarithm of a factor on the stated value, for the body and for each region.
-    - ``positions``: how far each source, and each detector or view, has slid along the skin, in mm.
+    - ``positions``: how far each source, and each detector or camera, has slid along the skin, in mm.
     - ``gains`` and ``level``: the logarithm of each channel's gain, and of one that all share.
     - ``errors``: the coefficients of the approximation errors.
     - ``dark``: a dark level, in units of the ``faint`` readings, which it cannot much exceed.
@@ -46,13 +46,12 @@ class ExcitationModel:
         self._by_optics = OpticsJacobian(stated.light.transport, on_cells=True)
 
         pairs = instrument.for_calibration(live)[0].pairs[used]
-        self._kept, ends = zip(*(np.unique(end, return_inverse=True) for end in pairs.T), strict=True)
-        self._pairs, channels = np.column_stack(ends), instrument.channels(pairs)
+        channels = instrument.channels(pairs)
         self._gains = np.hstack([kind.index[:, None] == np.unique(kind.index) for kind in channels])
-        # What slides is each source, and each channel of the last kind: a detector, or a whole view.
+        # What slides is each source, and each detector or camera.
         self._sliders = (
             indicators(pairs[:, 0], len(instrument.sources)),
-            indicators(channels[-1].index, len(channels[-1].names)),
+            indicators(instrument.mounts[channels[-1].index], len(channels[-1].names)),
         )
         self._sliding = np.flatnonzero(sparse.hstack(self._sliders).getnnz(axis=0))
         self._directions = self._domain.arrays.dimension - 1
@@ -80,7 +79,7 @@ class ExcitationModel:
         counts = [kind.shape[1] for kind in self._sliders]
         shifts = np.zeros((sum(counts), self._directions))
         shifts[self._sliding] = x[self.parts["positions"]].reshape(self._directions, -1).T
-        return np.split(shifts, counts[:1])
+        return [shifts[: counts[0]], shifts[counts[0] :][self._stated.instrument.mounts]]
 
     def damped(self, rate: float) -> "ExcitationModel":
         """Return the same model for the light's Laplace transform at this ``rate``, in 1/ns."""
@@ -131,9 +130,8 @@ class ExcitationModel:
 
     def _optodes(self, transport: Transport, shifts: list[np.ndarray]) -> tuple[Any, Readout]:
         """Return the loads of the used sources, and the readout of the used readings, once they have slid."""
-        moved, (sources, detectors) = self._stated.instrument.moved(*shifts), self._kept
-        profiles = moved.for_calibration(self._live)[0].profiles[:, detectors]
-        readout = Readout(profiles, self._pairs, len(sources), self._domain.vectors)
+        moved = self._stated.instrument.moved(*shifts)
+        sources, readout = moved.for_calibration(self._live)[0].only(self._used)
         return transport.beam_loads(moved)[:, sources], readout
 
     def _by_positions(self, x: np.ndarray) -> list[np.ndarray]:

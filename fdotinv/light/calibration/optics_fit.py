@@ -25,6 +25,7 @@ from .screening import bin_sums
 # These bound the cost, which grows as the readings times the square of the parameters.
 _MOST_OPTODES, _MOST_READINGS = 200, 12_000  # of the sources, and likewise of the detectors
 _REGION_STEPS, _MOST_STEPS = 2, 8
+_LINEAR_RANGE = 0.1  # of the change in the log readings, within which a Jacobian serves further steps
 _SHARE_STD = (0.1, 0.5)  # of SP3's fitted share: about 0 for diffuse light, and about 1 for real light
 _UNSHARED = 0.3  # of a reading's approximation error: what its pattern gets wrong
 
@@ -96,22 +97,20 @@ def fit_optics(
     x[parts["level"]] = np.median(data - model.log_light(x))
 
     times = arrivals and ArrivalFit(model, arrivals, used)
-    residuals, floor = first.residuals, instrument.domain.arrays.fineness
+    residuals, floor, linearised_at = first.residuals, instrument.domain.arrays.fineness, data
     unfitted = 1.0  # the share of the noise's variance that the fit leaves in its residuals
     for step in range(_MOST_STEPS):
         stage(f"fitting the optics, pass {step + 1} of at most {_MOST_STEPS}")
-        if step == 1:
-            errors = ApproximationErrors.of(model.excitation(x), live, coarsening)
-            model.errors = errors.columns[used] - np.median(errors.columns[used], axis=0)
-            if times:
-                times.allow_for(errors, x, live, coarsening)
         variance = log_noise(residuals, np.exp(data - residuals)).variance() / unfitted + floor**2
         std = np.sqrt(variance + (_UNSHARED * model.errors @ x[parts["errors"]]) ** 2)
         weights, before = np.sqrt(robust_weights(residuals / std)) / std, model.log_light(x)
-        columns = weights[:, None] * model.jacobian(x, smooth=step >= _REGION_STEPS)
+        if step <= _REGION_STEPS or np.std(before - linearised_at) > _LINEAR_RANGE:
+            jacobian, linearised_at = model.jacobian(x, smooth=step >= _REGION_STEPS), before
+            of_delays = times and times.jacobian(x, jacobian)
+        columns = weights[:, None] * jacobian
         misfit: Map = partial(_misfit, model, data, weights)
         if times:
-            misfit, columns = times.joined(x, misfit, columns, weights)
+            misfit, columns = times.joined(x, misfit, columns, of_delays)
         if step >= _REGION_STEPS:
             linearised, share = misfit(x) + columns @ x, model.sp3_share
             prior_std = _estimated_std(
@@ -126,6 +125,12 @@ def fit_optics(
         unfitted = max(len(data) - fit.posterior.effective_parameters, 1) / len(data)
         if step >= _REGION_STEPS and np.std(data - residuals - before) < floor:
             break
+        if step == 0:
+            del jacobian, columns, fit  # the better models are the peak of the memory
+            errors = ApproximationErrors.of(model.excitation(x), live, coarsening)
+            model.errors = errors.columns[used] - np.median(errors.columns[used], axis=0)
+            if times:
+                times.allow_for(errors, x, live, coarsening)
     # The optics gain from positions that are free to absorb the model's errors. The image does not, so the
     # optodes move only as far as the evidence says that they have slid.
     centred, positions = linearised - columns @ mean, parts["positions"]
@@ -179,9 +184,12 @@ def _estimated_std(
     columns: np.ndarray, data: np.ndarray, prior_std: np.ndarray, part: slice, most: float
 ) -> np.ndarray:
     """Return ``prior_std`` with that of one ``part`` set by empirical Bayes, marginalising the others."""
-    whiten = LinearGaussian(np.delete(columns, part, axis=1), WHOLE, np.delete(prior_std, part)).whiten
     estimated = prior_std.copy()
-    estimated[part] = likeliest_std(whiten(columns[:, part]), whiten(data), most / 100, most)
+    estimated[part] = most
+    posterior = LinearGaussian(columns, WHOLE, estimated)
+    precision = np.linalg.inv(posterior.covariance[part, part])
+    of_readings = precision - np.eye(len(precision)) / most**2
+    estimated[part] = likeliest_std(of_readings, precision @ posterior.fit(data)[part], most / 100, most)
     return estimated
 
 

@@ -17,7 +17,7 @@ from ...geometry.pixels import Pixels
 from ...noise import Noise
 from ..fresnel import radiance_law
 from .instrument import Instrument
-from .readout import ImageReadout
+from .readout import MOST_STORED_DETECTORS, ImageReadout, Readout
 from .views import on_ceiling, view_faults
 
 _CALIBRATION_BINS = 800  # of all the views together, each of which costs a solve
@@ -38,29 +38,39 @@ class Cameras(Instrument):
 
     def __init__(self, domain: Domain, sources: Optodes, pixels: Pixels) -> None:
         super().__init__(domain, sources)
-        self.pixels = pixels
+        self.pixels, self.mounts = pixels, pixels.viewpoints
 
     @cached_property
-    def readout(self) -> ImageReadout:
+    def readout(self) -> Readout:
         """Build the map from the exitance to the sum over each bin of pixels."""
         return self._readout(self.pixels.reading)
 
-    def _readout(self, bins: np.ndarray, live: np.ndarray | bool = True) -> ImageReadout:
-        members = sparse.csr_matrix((self.pixels.weights * live, (bins, np.arange(len(bins)))))
+    def _readout(self, bins: np.ndarray, live: np.ndarray | bool = True) -> Readout:
+        """Sum the ``live`` pixels of each bin. Bins of the same pixels are one detector, if that pays."""
+        pixels, space = self.pixels, self.domain.vectors
+        members = sparse.csr_matrix((pixels.weights * live, (bins, np.arange(len(bins)))))
         source = np.empty(members.shape[0], dtype=int)
-        source[bins] = self.pixels.source
-        profiles = (members @ self.pixels.means)[:, self.domain.file_index].T
-        pairs = np.column_stack([source, np.arange(len(source))])
-        return ImageReadout(profiles, pairs, len(self.sources), self.domain.vectors)
+        source[bins] = pixels.source
+        first, detector = pixels.same_bins(bins, live)
+        if len(first) > min(len(source) / 2, MOST_STORED_DETECTORS):
+            profiles = (members @ pixels.means)[:, self.domain.file_index].T
+            pairs = np.column_stack([source, np.arange(len(source))])
+            return ImageReadout(profiles, pairs, len(self.sources), space)
+        profiles, totals = (
+            (members[first] @ pixels.means)[:, self.domain.file_index].T,
+            np.ravel(members.sum(axis=1)),
+        )
+        gains = totals / totals[first][detector].clip(1e-300)
+        return Readout(profiles, np.column_stack([source, detector]), len(self.sources), space, gains)
 
-    def for_calibration(self, live: np.ndarray) -> tuple[ImageReadout, np.ndarray]:
+    def for_calibration(self, live: np.ndarray) -> tuple[Readout, np.ndarray]:
         """Bin each view so coarsely that a field can be solved for each bin."""
         return self._readout(self._calibration_bins, live), self._calibration_bins
 
     @cached_property
     def _calibration_bins(self) -> np.ndarray:
         count = int(np.clip(_CALIBRATION_BINS // len(self.sources), _FEWEST_BINS, _MOST_BINS))
-        return self.pixels.tiled(count).reading
+        return self.pixels.tiled(count, alike=True).reading
 
     def channels(self, pairs: np.ndarray) -> list[Channels]:
         """Return the views, which have the names of their sources."""
@@ -193,9 +203,12 @@ def panned(pixels: Pixels, domain: Domain, shifts: np.ndarray) -> Pixels:
         pixels.means,
         np.arange(len(pixels.reading)),
     )
-    number = np.pad(np.where(pixels.kept, pixels.kept.cumsum().reshape(pixels.kept.shape), 0), 1) - 1
+    # A neighbour that only another view from the same viewpoint has kept serves too.
+    number = np.where(pixels.kept, pixels.kept.cumsum().reshape(pixels.kept.shape), 0)
+    np.maximum.at(number, pixels.viewpoints, number.copy())
+    number, kept = np.pad(number[pixels.viewpoints], 1) - 1, np.pad(pixels.kept, 1)
     for axis, shift in enumerate(shifts.T, 1):
-        neighbours = (np.roll(number, k, axis)[number >= 0] for k in (-1, 1))
+        neighbours = (np.roll(number, k, axis)[kept] for k in (-1, 1))
         after, before = (np.where(index < 0, own, index) for index in neighbours)
         steps = (after != own) * 1.0 + (before != own)
         if steps.any():

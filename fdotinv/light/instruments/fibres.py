@@ -24,7 +24,7 @@ class Fibres(Instrument):
         self.detectors = self.optodes["detectors"] = detectors
         self.pairs = checked_pairs(pairs, sources=len(sources), detectors=len(detectors))
         self._exits = detectors.placed_on(domain.arrays, "detector")
-        self.markers["detectors"] = self._exits.points
+        self.markers["detectors"], self.mounts = self._exits.points, np.arange(len(detectors))
 
     @cached_property
     def readout(self) -> Readout:

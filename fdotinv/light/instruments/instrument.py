@@ -26,10 +26,12 @@ class Instrument(ABC):
 
     Attributes:
         entries: Where the sources' light enters the body: on the skin, or at a source inside it.
+        mounts: For each channel of the detectors' kind, the first one with which it must move.
         optodes: The fibres and beams by kind: the ``"sources"``, and any ``"detectors"``.
         suspects: What to check if the excitation looks nothing like the model's.
     """
 
+    mounts: np.ndarray
     suspects: str
 
     def __init__(self, domain: Domain, sources: Optodes) -> None:

@@ -14,26 +14,30 @@ from ...fem.backend import shared_operator
 from ...fem.stored_fields import FieldProducts
 from ...solvers.operators import Map, Operator, Space
 
-_MOST_STORED_DETECTORS = 1500  # beyond this, a block solve over the sources is the cheaper product
+MOST_STORED_DETECTORS = 1500  # beyond this, a block solve over the sources is the cheaper product
 _MOST_STORED_BINS = 256  # in an image; likewise
 _NEGLIGIBLE = 1e-20  # of a sensitivity's peak; smaller values would become subnormal, which is slow
 
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """Detectors that any source may shine on, such as fibres. A reading is ``profile_d . exitance_s``.
+    """Detectors that any source may shine on, such as fibres or the tiles of a fixed camera.
+
+    A reading is ``gain profile_d . exitance_s``.
 
     Attributes:
         profiles: A column for each detector, of its weights on this rank's vertices.
         pairs: For each reading, the indices of its source and its detector.
         sources: How many there are.
         vertices: The space over which the vertices are distributed.
+        gains: One for each reading, if they differ by their exposures.
     """
 
     profiles: sparse.csc_matrix
     pairs: np.ndarray
     sources: int
     vertices: Space
+    gains: np.ndarray | float = 1.0
 
     def read(self, exitance: np.ndarray) -> np.ndarray:
         """Return the readings of the sources' ``exitance``."""
@@ -45,27 +49,35 @@ class Readout:
 
     def pick(self, part: np.ndarray) -> np.ndarray:
         """Add up the ranks' parts of a table by source and detector, in the entries that are read."""
-        return self.vertices.total(part[self.pairs[:, 0], self.pairs[:, 1]])
+        return self.gains * self.vertices.total(part[self.pairs[:, 0], self.pairs[:, 1]])
 
     def table(self, readings: np.ndarray) -> np.ndarray:
         """Apply the transpose of ``pick``."""
         shape = (self.sources, self.profiles.shape[1])
-        return sparse.coo_matrix((readings, self.pairs.T), shape).toarray()
+        return sparse.coo_matrix((self.gains * readings, self.pairs.T), shape).toarray()
+
+    def only(self, readings: np.ndarray) -> "tuple[np.ndarray, Readout]":
+        """Return the sources that these ``readings`` have, and a readout of them by those sources alone."""
+        (sources, detectors), ends = zip(
+            *(np.unique(end, return_inverse=True) for end in self.pairs[readings].T), strict=True
+        )
+        gains = np.broadcast_to(self.gains, len(self.pairs))[readings]
+        return sources, Readout(
+            self.profiles[:, detectors], np.column_stack(ends), len(sources), self.vertices, gains
+        )
 
     @property
     def worth_storing(self) -> bool:
         """Tell whether products from a stored field for each detector are cheaper than those by solves."""
-        return self.profiles.shape[1] <= _MOST_STORED_DETECTORS
+        return self.profiles.shape[1] <= MOST_STORED_DETECTORS
 
     def stored_products(self, fluence: np.ndarray, light: Any, dtype: Any) -> tuple[Map, Map]:
         """Return the map from ``h`` to the readings of the inner sources ``h * fluence``, and its transpose.
 
         By reciprocity a reading is ``sum(h fluence_s importance_d)``. The ``light`` gives each detector's
-        importance, and is then released.
+        importance.
         """
-        importance = light.importance(self.profiles, dtype)
-        light.release()
-        stored = FieldProducts(fluence, importance, dtype)
+        stored = FieldProducts(fluence, light.importance(self.profiles, dtype), dtype)
         return lambda h: self.pick(stored.table(h)), lambda b: stored.density(self.table(b))
 
     def distributed(self) -> "DistributedReadout | None":
@@ -98,7 +110,6 @@ class ImageReadout(Readout):
             scales[image] = np.abs(block).max(axis=0, initial=1e-300)
             block /= scales[image]
             rows[image] = np.where(np.abs(block) > _NEGLIGIBLE, block, 0.0).T
-        light.release()
         return lambda h: self.vertices.total(scales * scaled_product(rows, h)), lambda b: scaled_product(
             rows.T, scales * b
         )

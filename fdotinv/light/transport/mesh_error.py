@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...fem.backend import PETSc, fd
+from ...fem.backend import block_product, fd
 from ...fem.domain import Domain
+from ...solvers.operators import Map
 from ..instruments.instrument import Instrument
 from .fields import Fields
 
 _SMOOTHING_STEPS, _PROJECTION_STEPS = 6, 3
-_SOURCES_AT_ONCE = 16
+_SOURCES_AT_ONCE = 10
 _NARROWEST = 0.2  # of a cell: a narrower Gaussian is a point
 
 
@@ -34,57 +35,44 @@ def quadratic_exitance(fields: Fields, instrument: Instrument) -> np.ndarray:
         exact = [integral.reconstruct(metadata={"quadrature_degree": 4}) for integral in form.integrals()]
         return fd.assemble(fd.Form(exact), mat_type="aij").petscmat
 
-    steady = assembled(light.real_form(u, v))
-    delay = assembled(light.delay_form(u, v)) if light.frequency else None
-    prolong = fd.assemble(fd.interpolate(fd.TrialFunction(domain.space), space), mat_type="aij").petscmat
-    restrict = prolong.copy().transpose()
-    starts, _, entries = steady.getValuesCSR()
-    jacobi = 1 / np.add.reduceat(np.abs(entries), starts[:-1])[:, None]
+    matrix = assembled(light.real_form(u, v))
+    jacobi, steady = 1 / _l1_norms(matrix)[:, None], block_product(matrix)
+    delay = block_product(assembled(light.delay_form(u, v))) if light.frequency else None
+    matrix = fd.assemble(fd.interpolate(fd.TrialFunction(domain.space), space), mat_type="aij").petscmat
+    prolong, restrict = block_product(matrix), block_product(matrix.copy().transpose())
     sources = _loads(domain, space, fields.loads, instrument.entries.points, instrument.sources.width)
     test = fd.TestFunction(domain.space)
-    on_skin, areas = assembled(u * test * fd.ds), fd.assemble(test * fd.ds).dat.data_ro[:, None].clip(1e-300)
+    on_skin = block_product(assembled(u * test * fd.ds))
+    areas = fd.assemble(test * fd.ds).dat.data_ro[:, None].clip(1e-300)
 
     def residual(loads: np.ndarray, fine: np.ndarray) -> np.ndarray:
-        return (
-            loads
-            - matrix_product(steady, fine)
-            + (0.0 if delay is None else 1j * matrix_product(delay, fine))
-        )
+        return loads - (steady(fine) - 1j * delay(fine) if delay else steady(fine))
 
     projected = fields.sources.copy()
     for start in range(0, projected.shape[1], _SOURCES_AT_ONCE):
         some = slice(start, start + _SOURCES_AT_ONCE)
-        loads, fine = sources[:, some].toarray(), matrix_product(prolong, fields.sources[:, some])
-        fine += _smoothed(steady, jacobi, residual(loads, fine))
-        fine += matrix_product(prolong, light.solve(matrix_product(restrict, residual(loads, fine))))
+        loads, fine = sources[:, some].toarray(order="C"), prolong(fields.sources[:, some])
+        _smooth(fine, steady, jacobi, residual(loads, fine))
+        fine += prolong(light.solve(restrict(residual(loads, fine))))
         for _ in range(_PROJECTION_STEPS):  # of Jacobi, which stays local where an exact inverse would ring
-            projected[:, some] += (
-                matrix_product(on_skin, fine - matrix_product(prolong, projected[:, some])) / areas
-            )
+            projected[:, some] += on_skin(fine - prolong(projected[:, some])) / areas
     return light.transport.exitance(projected)
 
 
-def _smoothed(matrix: Any, jacobi: np.ndarray, residual: np.ndarray) -> np.ndarray:
+def _l1_norms(matrix: Any) -> np.ndarray:
+    starts, _, entries = matrix.getValuesCSR()
+    return np.add.reduceat(np.abs(entries, out=entries), starts[:-1])
+
+
+def _smooth(fields: np.ndarray, product: Map, jacobi: np.ndarray, residual: np.ndarray) -> None:
     """Apply Chebyshev's iteration of the fourth kind to l1 Jacobi, whose spectrum needs no estimate."""
     step = 4 / 3 * jacobi * residual
-    total = step.copy()
     for k in range(1, _SMOOTHING_STEPS):
-        residual = residual - matrix_product(matrix, step)
-        step = ((2 * k - 1) * step + (8 * k + 4) * jacobi * residual) / (2 * k + 3)
-        total += step
-    return total
-
-
-def matrix_product(matrix: Any, fields: np.ndarray) -> np.ndarray:
-    """Multiply real or complex columns by a real PETSc matrix."""
-    parts = np.asfortranarray(np.ascontiguousarray(fields).view(float))
-    size = (matrix.getSizes()[1], (None, parts.shape[1]))
-    given = PETSc.Mat().createDense(size, array=parts.T.ravel(), comm=matrix.comm)
-    found = matrix.matMult(given)
-    product = np.array(found.getDenseArray(readonly=True), order="C").view(fields.dtype)
-    given.destroy()
-    found.destroy()
-    return product
+        fields += step
+        residual -= product(step)
+        step *= (2 * k - 1) / (2 * k + 3)
+        step += (8 * k + 4) / (2 * k + 3) * jacobi * residual
+    fields += step
 
 
 def _loads(domain: Domain, space: Any, linear: Any, centres: np.ndarray, widths: np.ndarray) -> Any:

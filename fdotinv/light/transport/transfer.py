@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...fem.backend import fd
+from ...fem.backend import block_product, fd
 from .fields import Fields
-from .mesh_error import matrix_product
 from .solver import LightSolver
 from .transport import Transport
 
@@ -26,18 +25,18 @@ class Pulse:
 
     def __init__(self, transport: Transport, loads: Any) -> None:
         light, total = LightSolver(transport, damping=_SHIFT), transport.medium.domain.vectors.total
-        mass = fd.assemble(light.time_form(*light.arguments())).petscmat
+        mass = block_product(fd.assemble(light.time_form(*light.arguments())).petscmat)
         fields = light.solve(loads)
         basis = np.zeros((fields.shape[1], _STEPS, len(fields)))
         reduced, norms = np.zeros((len(basis), _STEPS, _STEPS)), []
         for step in range(_STEPS):
-            weighted = matrix_product(mass, fields)
+            weighted = mass(fields)
             norms.append(np.sqrt(total(np.sum(fields * weighted, axis=0))).clip(1e-300))
             basis[:, step], known = (fields / norms[-1]).T, basis[:, : step + 1]
             fields = light.solve(weighted / norms[-1])
             # Twice, since once leaves rounding errors that would outshine the far light.
             for _ in range(2):
-                parts = total(known @ matrix_product(mass, fields).T.copy()[:, :, None])
+                parts = total(known @ mass(fields).T.copy()[:, :, None])
                 fields = fields - (parts.swapaxes(1, 2) @ known)[:, 0].T
                 reduced[:, : step + 1, step] += parts[:, :, 0]
         light.release()

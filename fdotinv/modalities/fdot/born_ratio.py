@@ -14,6 +14,7 @@ from ...errors import InputError
 from ...fem.domain import Domain
 from ...light.medium import Medium
 from ...light.transport.fields import Excitation
+from ...light.transport.solver import LightSolver
 from ...runtime.memory import available_to_all
 from ...solvers.operators import WHOLE, Linearisation, Map, Operator
 
@@ -42,10 +43,11 @@ class Emission:
         *,
         distributed: bool = False,
         correction: np.ndarray | float = 1.0,
+        light: LightSolver | None = None,
     ) -> None:
         self.correction = correction
         self.excitation, self.medium, self._asked = excitation, medium, (products, precision)
-        self.light = excitation.light
+        self.light = light or excitation.light
         if not medium.equals(self.light.medium):
             self.light.release()
             self.light = self.light.in_medium(medium)
@@ -75,6 +77,7 @@ class Emission:
             self._asked[1],
             distributed=distributed or self.space.distributed,
             correction=correction * self.correction,
+            light=self.light.in_medium(medium) if medium and not excitation else None,  # with its ordering
         )
 
     @cached_property
@@ -92,6 +95,11 @@ class Emission:
             self.space,
         )
 
+    def release(self) -> None:
+        """Free the factor, if the products can do without it."""
+        if self.products == "stored" and self.operator:
+            self.light.release()
+
     def absorption_slopes(self, dye: np.ndarray) -> np.ndarray:
         """Differentiate the log readings of these amounts of ``dye`` by the log of the emission's ``mua``."""
         light, domain, read = self.light, self.medium.domain, self._readout.read
@@ -100,8 +108,6 @@ class Emission:
             light.transport.fluence(fields) * (domain.mass * domain.local(self.medium.mua, "mua"))[:, None]
         )
         emitted, lost = read(light.transport.exitance(fields)), read(light.emitted(absorbed))
-        if self.products == "stored" and "operator" in vars(self):
-            light.release()
         return -np.divide(lost, emitted, np.zeros(len(lost)), where=(emitted > 0) & (lost > 0))
 
     def _products(self) -> tuple[Map, Map]:

@@ -50,6 +50,7 @@ class EmissionAbsorption:
 
         The prior is on each step, so the steps are damped and tend to the maximum of the likelihood. A dead
         band keeps the model still: two ``_FITTED_STD`` for the first step, and a third of one thereafter.
+        The fields are solved anew only once the steps have become small, and so as a rule once in a run.
         """
         most, total = _LOG_FACTOR_STD, model.domain.vectors.total
         value = float(
@@ -59,11 +60,9 @@ class EmissionAbsorption:
         )
         moved = abs(value - self.log_factor) > _FITTED_STD * (1 / 3 if self.log_factor else 2)
         new, emission = replace(self, log_factor=value) if moved else self, model.emission
-        if far := abs(new.log_factor - self.solved_at) > _LINEAR_RANGE:
-            new, emission = (
-                replace(new, solved_at=value),
-                emission.changed(medium=self.stated.scaled(np.exp(value))),
-            )
+        if far := abs(new.log_factor - self.solved_at) > _LINEAR_RANGE > abs(step):
+            new = replace(new, solved_at=new.log_factor)
+            emission = emission.changed(medium=self.stated.scaled(np.exp(new.log_factor)))
         dye = model.domain.mass * image.clip(0)
         dye /= total(dye.sum()) or 1.0
         if far or total(np.abs(dye - self.dye).sum()) >= _DYE_MOVED:

@@ -84,6 +84,8 @@ def prepare(
         "dark": screening.light is not None and not given & {"dark", "before"} and not histograms,
         "emission_mua": not vouched and (factors is not None or not emission_stated),
     }
+    if timing or not sought["emission_mua"]:  # whose search goes on solving
+        emission.release()
     offset = model.scatter_data(offset)
     ratio_errors = RatioErrors(
         excitation=model.scatter_data(excitation),
