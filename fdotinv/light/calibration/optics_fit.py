@@ -123,10 +123,11 @@ def fit_optics(
         x = np.pad(fit.parameters, (0, model.size - len(fit.parameters)))
         residuals = data - model.log_light(x)
         unfitted = max(len(data) - fit.posterior.effective_parameters, 1) / len(data)
-        if step >= _REGION_STEPS and np.std(data - residuals - before) < floor:
+        if step == _MOST_STEPS - 1 or (step >= _REGION_STEPS and np.std(data - residuals - before) < floor):
             break
+        del columns, fit  # before the next ones take as much again
         if step == 0:
-            del jacobian, columns, fit  # the better models are the peak of the memory
+            del jacobian
             errors = ApproximationErrors.of(model.excitation(x), live, coarsening)
             model.errors = errors.columns[used] - np.median(errors.columns[used], axis=0)
             if times:
