@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -43,34 +44,40 @@ class InclusionsSettled:
     """Stop when the image has had time to sharpen, and its inclusions have been steady for three steps.
 
     The rest of an image that holds more detail than the readings determine can wander for ever. Steady means
-    that each inclusion's amount varies by at most the ``tolerance``, and its centre by half a cell.
+    that each inclusion's amount varies by at most the ``tolerance`` and its centre by half a cell, and that its
+    contrast rises by at most the ``tolerance`` in a step. Specks with less than that share of the largest
+    amount are ignored.
     """
 
     last: list[np.ndarray] = field(default_factory=list)
 
     def __call__(self, iterate: Iterate, state: LaggedState) -> str | None:
         problem, domain = iterate.problem, iterate.problem.model.domain
-        if state.count < 2 * MIN_STEPS or len(problem.model.quantities) > 1:
+        if state.count < MIN_STEPS + 2 or len(problem.model.quantities) > 1:
             return None
-        self.last = [
-            *self.last[-2:],
-            domain.on_root(lambda image: _inclusions(domain.arrays, image), iterate.parameters),
-        ]
+        found, tolerance = (
+            domain.on_root(partial(_inclusions, domain.arrays), iterate.parameters),
+            problem.options.tolerance,
+        )
+        amounts = np.abs(found[:, 0])
+        self.last = [*self.last[-2:], found[amounts >= tolerance * amounts.max(initial=0)]]
         if len(self.last) < 3 or len({found.shape for found in self.last}) > 1 or not state.conclusive:
             return None
-        ranges, amounts = np.ptp(self.last, axis=0), np.abs(self.last[-1][:, 0])
-        steady = np.all(ranges[:, 0] <= problem.options.tolerance * amounts)
-        return "settled" if steady and np.all(ranges[:, 1:] <= domain.arrays.spacing / 2) else None
+        ranges, (earliest, _, latest) = np.ptp(self.last, axis=0), np.abs(self.last)
+        steady = (ranges[:, 0] <= tolerance * latest[:, 0]) & (
+            latest[:, 1] <= (1 + 2 * tolerance) * earliest[:, 1]
+        )
+        return "settled" if steady.all() and np.all(ranges[:, 2:] <= domain.arrays.spacing / 2) else None
 
 
 def _inclusions(mesh: MeshArrays, image: np.ndarray) -> np.ndarray:
-    """Return a row for each clear inclusion in a whole ``image``: its amount, and its centre."""
+    """Return a row for each clear inclusion in a whole ``image``: its amount, its contrast and its centre."""
     volumes = vertex_volumes(mesh)
     level = weighted_median(image, volumes)
     inclusions = find_inclusions(mesh, volumes, image, image - level, level)
     rois = regions_of_interest(mesh, volumes, image, inclusions, [], dye=True)
-    rows = [[roi.weights() @ image, *roi.inclusion.centre] for roi in rois]
-    return np.reshape(rows, (-1, 1 + mesh.dimension))
+    rows = [[roi.weights() @ image, roi.inclusion.contrast, *roi.inclusion.centre] for roi in rois]
+    return np.reshape(rows, (-1, 2 + mesh.dimension))
 
 
 @dataclass
