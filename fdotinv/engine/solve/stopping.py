@@ -44,8 +44,8 @@ class InclusionsSettled:
     """Stop when the image has had time to sharpen, and its inclusions have been steady for three steps.
 
     The rest of an image that holds more detail than the readings determine can wander for ever. Steady means
-    that each inclusion's amount varies by at most the ``tolerance`` and its centre by half a cell, and that its
-    contrast rises by at most the ``tolerance`` in a step. Specks with less than that share of the largest
+    that each inclusion's amount varies by at most the ``tolerance`` and its centre by half a cell, and that
+    its contrast rises by at most the ``tolerance`` in a step. Specks with less than that share of the largest
     amount are ignored.
     """
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 
 import numpy as np
 from scipy.special import expit
@@ -99,7 +100,7 @@ def fit_optics(
     times = arrivals and ArrivalFit(model, arrivals, used)
     residuals, floor, linearised_at = first.residuals, instrument.domain.arrays.fineness, data
     unfitted = 1.0  # the share of the noise's variance that the fit leaves in its residuals
-    for step in range(_MOST_STEPS):
+    for step in count():
         stage(f"fitting the optics, pass {step + 1} of at most {_MOST_STEPS}")
         variance = log_noise(residuals, np.exp(data - residuals)).variance() / unfitted + floor**2
         std = np.sqrt(variance + (_UNSHARED * model.errors @ x[parts["errors"]]) ** 2)
@@ -124,7 +125,14 @@ def fit_optics(
         residuals = data - model.log_light(x)
         unfitted = max(len(data) - fit.posterior.effective_parameters, 1) / len(data)
         if step == _MOST_STEPS - 1 or (step >= _REGION_STEPS and np.std(data - residuals - before) < floor):
-            break
+            # The optics gain from positions that are free to absorb the errors of the model. The image does
+            # not, so the optodes move only as far as the evidence says that they have slid.
+            centred, positions = linearised - columns @ mean, parts["positions"]
+            slid_std = _estimated_std(columns, centred, prior_std, positions, 2 * POSITION_STD)
+            x[positions] = LinearGaussian(columns, WHOLE, slid_std).fit(centred)[positions]
+            return OpticsFit(
+                model, x, prior_std, fit.posterior.covariance, errors, warnings, times.drift if times else None
+            )
         del columns, fit  # before the next ones take as much again
         if step == 0:
             del jacobian
@@ -132,14 +140,6 @@ def fit_optics(
             model.errors = errors.columns[used] - np.median(errors.columns[used], axis=0)
             if times:
                 times.allow_for(errors, x, live, coarsening)
-    # The optics gain from positions that are free to absorb the model's errors. The image does not, so the
-    # optodes move only as far as the evidence says that they have slid.
-    centred, positions = linearised - columns @ mean, parts["positions"]
-    slid_std = _estimated_std(columns, centred, prior_std, positions, 2 * POSITION_STD)
-    x[positions] = LinearGaussian(columns, WHOLE, slid_std).fit(centred)[positions]
-    return OpticsFit(
-        model, x, prior_std, fit.posterior.covariance, errors, warnings, times.drift if times else None
-    )
 
 
 def _misfit(model: ExcitationModel, data: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
