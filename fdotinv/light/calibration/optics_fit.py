@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
 
 import numpy as np
 from scipy.special import expit
@@ -100,7 +99,7 @@ def fit_optics(
     times = arrivals and ArrivalFit(model, arrivals, used)
     residuals, floor, linearised_at = first.residuals, instrument.domain.arrays.fineness, data
     unfitted = 1.0  # the share of the noise's variance that the fit leaves in its residuals
-    for step in count():
+    for step in range(_MOST_STEPS):
         stage(f"fitting the optics, pass {step + 1} of at most {_MOST_STEPS}")
         variance = log_noise(residuals, np.exp(data - residuals)).variance() / unfitted + floor**2
         std = np.sqrt(variance + (_UNSHARED * model.errors @ x[parts["errors"]]) ** 2)
@@ -125,14 +124,9 @@ def fit_optics(
         residuals = data - model.log_light(x)
         unfitted = max(len(data) - fit.posterior.effective_parameters, 1) / len(data)
         if step == _MOST_STEPS - 1 or (step >= _REGION_STEPS and np.std(data - residuals - before) < floor):
-            # The optics gain from positions that are free to absorb the errors of the model. The image does
-            # not, so the optodes move only as far as the evidence says that they have slid.
-            centred, positions = linearised - columns @ mean, parts["positions"]
-            slid_std = _estimated_std(columns, centred, prior_std, positions, 2 * POSITION_STD)
-            x[positions] = LinearGaussian(columns, WHOLE, slid_std).fit(centred)[positions]
-            return OpticsFit(
-                model, x, prior_std, fit.posterior.covariance, errors, warnings, times.drift if times else None
-            )
+            covariance, positions = fit.posterior.covariance, parts["positions"]
+            x[positions] = _slid(columns, linearised - columns @ mean, prior_std, positions)
+            break
         del columns, fit  # before the next ones take as much again
         if step == 0:
             del jacobian
@@ -140,6 +134,16 @@ def fit_optics(
             model.errors = errors.columns[used] - np.median(errors.columns[used], axis=0)
             if times:
                 times.allow_for(errors, x, live, coarsening)
+    return OpticsFit(model, x, prior_std, covariance, errors, warnings, times.drift if times else None)
+
+
+def _slid(columns: np.ndarray, data: np.ndarray, prior_std: np.ndarray, positions: slice) -> np.ndarray:
+    """Return how far the evidence says that the optodes have slid.
+
+    The optics gain from positions that are free to absorb the model's errors, but the image does not.
+    """
+    slid_std = _estimated_std(columns, data, prior_std, positions, 2 * POSITION_STD)
+    return LinearGaussian(columns, WHOLE, slid_std).fit(data)[positions]
 
 
 def _misfit(model: ExcitationModel, data: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:

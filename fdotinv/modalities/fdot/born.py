@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ...errors import InputError, quoted
 from ...io.case import Case
 from ...io.spelling import PREFIXES
+from ...light.modulation import frequencies_of
 from ...noise import Noise
 from ..cases.common import DEVIATION_ALIASES, load_noise
 from ..cases.optodes import Layout
@@ -57,8 +59,38 @@ class FluorescenceReadings:
 
 
 def load_fluorescence(case: Case, layout: Layout, key: str = "file") -> FluorescenceReadings:
-    """Read the file that ``[data]`` names under ``key``, and drop the readings that cannot be used."""
-    path = case["data"].path(key)
+    """Read the file that ``[data]`` names under ``key``, or one for each of several frequencies.
+
+    The lowest frequency gives the readings, and each has a row in the column ``phase``.
+    """
+    table, count = case["data"], len(stated_frequencies(case))
+    if count == 1:
+        return _load_file(case, layout, table.path(key))
+    if not (isinstance(names := table.value(key), list) and len(set(map(str, names))) == len(names) == count):
+        raise table.error(key, f"give a list of {count} files: one for each frequency.")
+    scans = [_load_file(case, layout, table.locate(key, str(name))) for name in names]
+    phases = np.full((count, len(layout.sources), len(layout.detectors)), np.nan)
+    for by_pair, readings in zip(phases, (scan.readings for scan in scans), strict=True):
+        if readings.times is not None:
+            raise InputError(f"{readings.path}: modulated light must be one scan, and this is a series.")
+        by_pair[*readings.pairs.T] = readings.columns["phase"][0]
+    scans[0].readings.columns["phase"] = phases[:, *scans[0].readings.pairs.T]
+    return scans[0]
+
+
+def stated_frequencies(case: Case) -> tuple[float, ...]:
+    """Return the frequencies of modulation in MHz. Continuous light has the one frequency 0."""
+    table = case["optics"]
+    listed = isinstance(table.peek("frequency"), list)
+    stated = (
+        table.numbers("frequency", positive=True) if listed else table.number("frequency", 0.0, minimum=0)
+    )
+    with table.blaming("frequency"):
+        return frequencies_of(stated)
+
+
+def _load_file(case: Case, layout: Layout, path: Path) -> FluorescenceReadings:
+    """Read one file, and drop the readings that cannot be used."""
     if "emission_gain" in case["data"]:
         raise case["data"].error("emission_gain", "this is for histograms, which need a bin_width too.")
     readings = read_readings(path, layout, _COLUMNS, _ALIASES)
@@ -105,7 +137,7 @@ def load_fluorescence(case: Case, layout: Layout, key: str = "file") -> Fluoresc
 def _merge_phases(case: Case, readings: Readings) -> None:
     """Replace NIRFAST's phases in degrees by the Born ratio's ``phase`` in radians, if light is modulated."""
     direct, emitted = (readings.columns.pop(name, None) for name in ("xphase", "flphase"))
-    if case["optics"].number("frequency", 0.0, minimum=0):
+    if any(stated_frequencies(case)):
         if direct is None or emitted is None or not {"excitation", "emission"} <= readings.columns.keys():
             raise InputError(
                 f"{readings.path}: modulated light needs xamplitude, xphase, flamplitude and flphase."

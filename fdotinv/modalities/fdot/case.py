@@ -22,7 +22,7 @@ from ..cases.positions import optode_patches
 from ..cases.simulation import check_csv_name, required_truth
 from . import camera_case as camera
 from . import timed_case
-from .born import FluorescenceReadings, load_fluorescence
+from .born import FluorescenceReadings, load_fluorescence, stated_frequencies
 from .experiment import Experiment
 from .images import IMAGE_KEYS
 
@@ -83,8 +83,8 @@ def load(case: Case) -> LoadedCase:
     data = _data(case, layout, scan, excitation) | timed_case.stated_dyes(case)
     if (phases := scan.readings.columns.get("phase")) is not None:
         data |= {
-            "frequency": case["optics"].number("frequency"),
-            "emission": data["emission"] * np.exp(1j * phases[0]),
+            "frequency": stated_frequencies(case),
+            "emission": data["emission"] * np.exp(1j * phases),
         }
     if noise is not None and np.any(noise.absolute):
         absolute = noise.absolute / (1.0 if "emission" in data else excitation)

@@ -74,7 +74,7 @@ def measure_lifetimes(
 
 
 def _fitted(
-    lags: Arrivals, iterate: Iterate, parts: np.ndarray, leak: np.ndarray
+    lags: list[Arrivals], iterate: Iterate, parts: np.ndarray, leak: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each part's lifetime, and the posterior covariance of their logarithms.
 
@@ -82,15 +82,25 @@ def _fitted(
     lag, and a further leak, which arrives with the excitation and so shows better than in continuous light.
     """
     model: Any = iterate.problem.model
-    z, errors, count = lags.rate, iterate.problem.errors, len(parts)
-    plain, late = (born_ratios(model.emission, parts, rate, rate) for rate in (0.0, z))
-    instant = born_ratios(model.emission, parts.sum(axis=0)[None], z, 0.0)[:, 0]
-    live = model.gather_data(errors.live & ~errors.outliers) & np.isfinite(lags.delays)
+    errors, count, emission = iterate.problem.errors, len(parts), model.emission
+    plain, leak = np.tile(born_ratios(emission, parts, 0.0, 0.0), (len(lags), 1)), np.tile(leak, len(lags))
+    rows = [
+        (
+            born_ratios(emission, parts, lag.rate, lag.rate),
+            born_ratios(emission, parts.sum(axis=0)[None], lag.rate, 0.0),
+            np.full((model.count, 1), lag.rate),
+            lag.delays,
+            lag.std,
+        )
+        for lag in lags
+    ]
+    late, instant, z, delays, std = map(np.concatenate, zip(*rows, strict=True))
+    live = np.tile(model.gather_data(errors.live & ~errors.outliers), len(lags)) & np.isfinite(delays)
     live &= (plain.sum(axis=1) > np.abs(leak)) & (late.sum(axis=1) != 0)
     if np.count_nonzero(live) < 2:
         return np.ones(count), np.eye(count)
-    plain, late, leak, delays, std = (values[live] for values in (plain, late, leak, lags.delays, lags.std))
-    transit = np.log(instant[live] / late.sum(axis=1) + 0j) / z
+    plain, late, leak, z, delays, std = (values[live] for values in (plain, late, leak, z, delays, std))
+    transit = (np.log(instant[live] / late.sum(axis=1, keepdims=True) + 0j) / z)[:, 0]
 
     def predicted(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the delays and their Jacobian."""
@@ -116,14 +126,16 @@ def _fitted(
     x = mean = np.append(np.full(count, np.log(max(np.median(delays), _LAG_STD))), np.zeros(count + 3))
     for _ in range(3):
         fit = fit_parameters(
-            lambda x: weights * (delays - predicted(x)[0]),  # noqa: B023
-            lambda x: weights[:, None] * predicted(x)[1],  # noqa: B023
+            lambda x: weights * (delays - predicted(x)[0]),
+            lambda x: weights[:, None] * predicted(x)[1],
             x,
             prior_std=prior_std,
             mean=mean,
         )
         x, residuals = fit.parameters, fit.residual / weights
-        weights = delay_weights(residuals, std, delays - residuals)
+        for rate in np.unique(z):  # each has a noise of its own
+            own = z[:, 0] == rate
+            weights[own] = delay_weights(residuals[own], std[own], (delays - residuals)[own])
     # What the counts' noise does not explain is smooth, so that no number of readings averages it away.
     influence = (weights[:, None] * predicted(x)[1][:, :count]) ** 2
     squares = (residuals**2 - std**2).clip(max=9 / weights**2) + (_UNSEEN_TRANSIT * transit.real) ** 2

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...light.calibration.arrivals import Arrivals
 from ...light.histograms import Histograms
-from ...light.modulation import check_choices
+from ...light.modulation import frequencies_of
 from ...light.transport.fields import Excitation
 from ...light.transport.solver import LightSolver
 from .born_ratio import Emission
@@ -23,12 +23,12 @@ class Timing:
     """What a scan tells of time.
 
     Attributes:
-        lags: Of the emission behind the excitation.
+        lags: Of the emission behind the excitation, at each rate.
         arrivals: The excitation's own times of flight, if there are ``histograms`` of both lights.
         dyes: The two lifetimes to unmix, or none.
     """
 
-    lags: Arrivals
+    lags: list[Arrivals]
     dyes: tuple[float, ...]
     arrivals: Arrivals | None = None
     histograms: tuple[Histograms, ...] = ()
@@ -37,9 +37,10 @@ class Timing:
         """Return a row for each of the ``dyes``: its share in mixtures that seem to have these lifetimes."""
         if not self.dyes:
             return np.zeros((0, len(lifetimes)))
-        mixed, first, second = (1 / (1 + self.lags.rate * tau) for tau in (lifetimes, *self.dyes))
+        rate = self.lags[0].rate
+        mixed, first, second = (1 / (1 + rate * tau) for tau in (lifetimes, *self.dyes))
         # A mixture is the weighted mean of the two factors. With phases alone, it has that mean's angle.
-        gaps = [(one / mixed).imag if self.lags.rate.imag else one - mixed for one in (first, second)]
+        gaps = [(one / mixed).imag if rate.imag else one - mixed for one in (first, second)]
         share = (gaps[1] / (gaps[1] - gaps[0])).clip(0, 1)
         return np.array([share, 1 - share])
 
@@ -50,25 +51,33 @@ def split_timing(stated: Emission, data: Any) -> tuple[Any, Timing | None]:
         return data, None
     data, count = dict(data), len(stated.excitation.readings)
     lights: Any = [data.get(name) for name in _LIGHTS]
-    dyes, frequency = tuple(np.ravel(data.pop("lifetimes", ()))), data.pop("frequency", 0)
+    dyes, frequencies = tuple(np.ravel(data.pop("lifetimes", ()))), frequencies_of(data.pop("frequency", 0))
     if dyes and not (len(dyes) == 2 and 0 < _LEAST_RATIO * min(dyes) <= max(dyes) < np.inf):
         raise InputError("lifetimes must be those of two dyes in ns, and differ by a fifth or more.")
     counted = [isinstance(light, Histograms) for light in lights]
-    if not (dyes or frequency or any(counted)):
+    if not (dyes or any(frequencies) or any(counted)):
         return data, None
     arrays = [light.totals for light in lights] if all(counted) else lights
     if data.keys() & {"dark", "before"} or not all(
-        np.shape(a) == (count,) and (all(counted) or (frequency and np.iscomplexobj(lights[1])))
+        np.shape(a) in ((count,), (len(frequencies), count))
+        and (
+            all(counted)
+            or (
+                all(frequencies)
+                and np.size(lights[1]) == len(frequencies) * count
+                and np.iscomplexobj(lights[1])
+            )
+        )
         for a in arrays
     ):
         raise InputError(
             f"For lifetimes, 'excitation' and 'emission' must be one scan of {count} pairs, without 'dark' "
-            "or 'before': both Histograms, or complex with a 'frequency'."
+            "or 'before': both Histograms, or complex with a 'frequency' and a row for each frequency."
         )
     continuous, timing = (
         _counted(lights[0], lights[1], dyes)
         if all(counted)
-        else _modulated(stated, lights[0], lights[1], frequency, dyes)
+        else _modulated(stated, lights[0], lights[1], frequencies, dyes)
     )
     return data | dict(zip(_LIGHTS, continuous, strict=True)), timing
 
@@ -100,26 +109,32 @@ def _counted(excitation: Histograms, emission: Histograms, dyes: tuple[float, ..
     # An emission that is lost in the dark counts is a reading too.
     totals = np.where(emission.counts.any(axis=1), emission.light.sum(axis=1), np.nan) / emission.gain
     return (excitation.totals, totals), Timing(
-        lags, dyes, Arrivals(rate, -direct, direct_std), (excitation, emission)
+        [lags], dyes, Arrivals(rate, -direct, direct_std), (excitation, emission)
     )
 
 
 def _modulated(
-    stated: Emission, excitation: np.ndarray, emission: np.ndarray, frequency: float, dyes: tuple[float, ...]
+    stated: Emission, excitation: np.ndarray, emission: np.ndarray, frequencies: Any, dyes: tuple[float, ...]
 ) -> tuple[Any, Timing]:
-    """Restore what modulation takes off the amplitudes: by the tissue for a uniform dye, and by its decay."""
-    check_choices(frequency=frequency)
-    z, uniform = -2e-3j * np.pi * frequency, np.ones((1, stated.medium.domain.size))
-    plain, late = (born_ratios(stated, uniform, rate, rate)[:, 0] for rate in (0.0, z))
-    direct = Excitation(LightSolver.at(stated.excitation.light.transport, z), stated.excitation.instrument)
-    phases, gains = (
-        np.angle(emission * np.conj(excitation)),
-        np.abs(stated.excitation.readings / direct.readings),
+    """Restore what modulation takes off the amplitudes: by the tissue for a uniform dye, and by its decay.
+
+    Those of the lowest frequency have lost least, and are taken. All the phases give delays.
+    """
+    rates, phases = (
+        -2e-3j * np.pi * np.array(frequencies),
+        np.atleast_2d(np.angle(emission * np.conj(excitation))),
     )
-    if np.nanmedian(phases) <= 0:
+    if np.nanmedian(phases[0]) <= 0:
         raise InputError(
             "The emission's phase is ahead of the excitation's. It must be positive for a delay."
         )
-    decay = np.cos((phases - np.angle(late)).clip(0, 1.4))
-    continuous = gains * np.abs(excitation), gains * np.abs(emission * plain / late) / decay
-    return continuous, Timing(Arrivals(z, phases / abs(z), np.zeros(len(phases))), dyes)
+    uniform, instrument = np.ones((1, stated.medium.domain.size)), stated.excitation.instrument
+    plain, late = (born_ratios(stated, uniform, rate, rate)[:, 0] for rate in (0.0, rates[0]))
+    direct = Excitation(LightSolver.at(stated.excitation.light.transport, rates[0]), instrument)
+    gains, decay = (
+        np.abs(stated.excitation.readings / direct.readings),
+        np.cos((phases[0] - np.angle(late)).clip(0, 1.4)),
+    )
+    excitation, emission = (gains * np.abs(np.atleast_2d(light)[0]) for light in (excitation, emission))
+    lags = [Arrivals(z, row / abs(z), np.zeros(len(row))) for z, row in zip(rates, phases, strict=True)]
+    return (excitation, emission * np.abs(plain / late) / decay), Timing(lags, dyes)

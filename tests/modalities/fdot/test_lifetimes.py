@@ -106,15 +106,29 @@ def test_the_delays_jacobian_is_their_derivative():
     assert large / small == pytest.approx(4, rel=0.05)
 
 
-def test_nirfasts_modulated_readings_give_lifetimes_and_amounts(tmp_path, transfers):
-    direct, emitted = (light(-0.2j * np.pi) for light in transfers)
+def modulated_file(path, transfers, frequency, phase_noise=0.003, first=0):
+    direct, emitted = (light(-2e-3j * np.pi * frequency) for light in transfers)
     columns = [part for light in (direct, emitted) for part in (np.angle(light, deg=True), np.abs(light))]
     rows = np.column_stack([*np.indices((12, 12)).reshape(2, -1) + 1, np.ones(144), *columns])
-    rows[:, 3:] *= np.random.default_rng(0).normal(1, 0.003, (144, 4))
+    rows[:, 3:] *= np.random.default_rng(0).normal(1, [phase_noise, 0.003] * 2, (144, 4))
     header = "source detector active xphase xamplitude flphase flamplitude"
-    np.savetxt(tmp_path / "scan.paa", rows, fmt="%.8g", header=header, comments="")
+    np.savetxt(path, rows[first:], fmt="%.8g", header=header, comments="")
+
+
+def test_nirfasts_modulated_readings_give_lifetimes_and_amounts(tmp_path, transfers):
+    modulated_file(tmp_path / "scan.paa", transfers, 100)
     loaded = fdot.load(read_case(case_with(tmp_path, "frequency = 100", 'file = "scan.paa"')))
     assert_both_found(fi.reconstruct(loaded.model, loaded.data, progress=False), 0.05)
+
+
+def test_each_of_several_frequencies_counts_towards_the_lifetimes(tmp_path, transfers):
+    """The lower frequency's phases are too noisy to serve alone, and the higher lacks some pairs."""
+    modulated_file(tmp_path / "low.paa", transfers, 20, phase_noise=0.5)
+    modulated_file(tmp_path / "high.paa", transfers, 150, first=5)
+    case = case_with(tmp_path, "frequency = [20, 150]", 'file = ["low.paa", "high.paa"]')
+    assert_both_found(fi.load_case(case).reconstruct(progress=False), 0.04)
+    with pytest.raises(fi.InputError, match="a list of 2 files"):
+        fdot.describe(read_case(case_with(tmp_path, "frequency = [20, 150]", 'file = "low.paa"')))
 
 
 def test_simulated_histograms_come_back_from_the_command_line(tmp_path, capsys):
