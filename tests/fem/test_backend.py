@@ -6,7 +6,7 @@ import pytest
 
 import fdotinv as fi
 from fdotinv.fem import startup
-from fdotinv.fem.backend import fd
+from fdotinv.fem.backend import PETSc, block_product, cholesky_options, configured_solver, fd
 from fdotinv.fem.domain import Domain
 from fdotinv.priors.form import StiffnessForm
 from fdotinv.priors.stiffness import Stiffness
@@ -20,6 +20,26 @@ def test_an_old_firedrake_is_refused_and_an_untested_one_is_warned_of():
         startup.check_release("2027.4.0.dev0")
     with warnings.catch_warnings(action="error"):
         startup.check_release("2026.10.3")
+
+
+def small_matrix():
+    space = Domain.from_arrays(box([1, 1], [4, 4])).space
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    return fd.assemble(u * v * fd.dx).petscmat
+
+
+def test_one_process_factorises_by_cholmod_wherever_petsc_has_it():
+    matrix = small_matrix()
+    try:
+        configured_solver(matrix, {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"})
+    except PETSc.Error:
+        pytest.skip("this PETSc has no CHOLMOD")
+    assert configured_solver(matrix, cholesky_options(matrix.comm)).pc.getFactorSolverType() == "cholmod"
+
+
+def test_a_product_with_complex_columns_is_that_of_the_dense_matrix():
+    matrix, columns = small_matrix(), np.random.default_rng(0).random((3, 25, 2)) @ [1, 1j]
+    np.testing.assert_allclose(block_product(matrix)(columns.T), matrix[:, :] @ columns.T)
 
 
 def test_importing_leaves_a_script_s_collector_alone(monkeypatch):

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 import fdotinv as fi
 from fdotinv.fem.domain import Domain
 from fdotinv.geometry.layouts import rings
+from fdotinv.geometry.pixels import Pixels
 from fdotinv.geometry.shapes import layered_cylinder
 from fdotinv.solvers.multigrid.coordinate_descent import _formed
 from fdotinv.testing import dot_test
@@ -70,11 +72,40 @@ def test_both_ways_are_adjoint_and_agree(patterns):
 
 
 def test_few_patterns_are_stored_and_many_pixels_are_not():
-    fine = fi.Camera((1, 0, 0), pixel_size=0.3, shape=(30, 30))
+    fine = fi.Camera((1, 0, 0), pixel_size=0.2, shape=(45, 45))
     assert (filmed(detectors=fine).products, filmed(detectors=fine, patterns=20).products) == (
         "solves",
         "stored",
     )
+
+
+def test_the_views_of_a_fixed_camera_share_their_fields_and_read_as_if_apart():
+    """The views differ in their exposures and in the pixels that they lack, and the camera is panned."""
+    pixels = Pixels.seen_by(VIEWS[0], cylinder().arrays, 3)
+    mask = np.ones(pixels.shape, dtype=bool)
+    mask[0, 3:5, 4:7] = mask[2, :2] = False
+    pixels = replace(pixels, weights=np.array([1.0, 0.2, 7.0])[pixels.source]).only(mask)
+    together = filmed(detectors=pixels, patterns="auto")
+    apart = filmed(detectors=replace(together.instrument.pixels, viewpoints=np.arange(3)), products="solves")
+    assert (
+        together.excitation.readout.profiles.shape[1]
+        < together.count / 2
+        < apart.excitation.readout.profiles.shape[1]
+    )
+    assert together.excitation_readings == pytest.approx(apart.excitation_readings, rel=1e-10)
+    assert together.predict(dye) == pytest.approx(apart.predict(dye), rel=1e-9)
+    dot_test(together, dye, tolerance=1e-10)
+    moved, exitance = (
+        together.instrument.moved(np.zeros((3, 2)), np.full((3, 2), 0.3)),
+        together.excitation.exitance,
+    )
+    by_pixel = (
+        moved.pixels.weights
+        * (moved.pixels.means[:, cylinder().file_index] @ exitance)[
+            np.arange(len(pixels.source)), pixels.source
+        ]
+    )
+    assert moved.readout.read(exitance) == pytest.approx(moved.sums(by_pixel), rel=1e-10)
 
 
 @pytest.mark.parametrize("patterns", [None, 6])

@@ -43,7 +43,11 @@ def model_on(mesh, mua=0.02, musp=1.0, count=12):
 
 @pytest.fixture(scope="module")
 def transfers():
-    model = model_on(disc(30))
+    return transfers_on(disc(30))
+
+
+def transfers_on(mesh):
+    model = model_on(mesh)
     inside = np.array([near(model.domain.points, centre, 3) for centre in CENTRES])
     transfer = Transfer(model.excitation)
     emitted = transfer.fluorescent(
@@ -65,13 +69,31 @@ def assert_both_found(result, tolerance):
     return found
 
 
-def test_histograms_measure_the_scattering_and_the_lifetimes_and_unmix_two_dyes(transfers):
-    """The guess has the true attenuation, so continuous light would take it for the truth."""
-    random, mesh = np.random.default_rng(0), disc(16)
-    data = {
+def histograms_of(transfers):
+    random = np.random.default_rng(0)
+    return {
         name: counted(1e9 * gain * expected(light, WIDTH), WIDTH, 40, 500, random, gain)
         for name, light, gain in zip(("excitation", "emission"), transfers, (1, 10), strict=True)
     }
+
+
+def found_by_histograms():
+    result = fi.reconstruct(model_on(disc(10), 0.03), histograms_of(transfers_on(disc(14))), progress=False)
+    found = [[one.amount, one.lifetime] for one in sorted(result.inclusions, key=lambda one: one.centre[0])]
+    return [*np.ravel(found), result.recovered["drift_ps"], max(result.curves[-1]["predicted"])]
+
+
+def test_two_ranks_find_what_one_does(mpirun):
+    script = "from tests.modalities.fdot.test_lifetimes import *; x = found_by_histograms()"
+    done = mpirun("-c", f"{script}; model_on(disc(10)).domain.comm.rank or print(*x)")
+    assert [float(word) for word in done.stdout.split()] == pytest.approx(found_by_histograms(), rel=0.01), (
+        done.stderr
+    )
+
+
+def test_histograms_measure_the_scattering_and_the_lifetimes_and_unmix_two_dyes(transfers):
+    """The guess has the true attenuation, so continuous light would take it for the truth."""
+    data, mesh = histograms_of(transfers), disc(16)
     result = fi.reconstruct(model_on(mesh, 0.03, 2 / 3), data | {"lifetimes": LIFETIMES}, progress=False)
     assert result.converged and not result.warnings
     assert result.recovered["optics"][0]["fitted"] == pytest.approx({"mua": 0.02, "musp": 1.0}, rel=0.04)
