@@ -74,7 +74,8 @@ class Table:
     def unit(self, column: str) -> str | None:
         """What follows a column's name, as in ``x (mm)`` or ``x_mm``, or stands in a row of units."""
         index = self.columns.index(column)
-        written = " ".join([self._header[index], *self._units[index : index + 1]])
+        below = (cell for cell in self._units[index : index + 1] if cell.strip("-()[] "))
+        written = re.sub(r"(?i)(?<=[(\[][cmnu\u00b5]) ", "", " ".join([self._header[index], *below]))  # (m V)
         found = re.search(r"[(\[_ ]([^()\[\]_ ]+)[)\] ]*$", written[:100])
         return (found[1].strip("- ") or None) if found else None
 

@@ -123,3 +123,12 @@ def test_what_is_written_reads_back_exactly(tmp_path_factory, rows):
     write_table(path, {"name": names, "x": values})
     table = read_table(path, ("name", "x"))
     assert (table.text("name"), table.numbers("x").tolist()) == (names, values)
+
+
+@pytest.mark.parametrize(
+    "header", ["a,v (mV)\n-,-", "a,v (mV)\n[-],[-]", "a,v (m V)", "a,v\n-,mV", "a,v (in mV)"]
+)
+def test_a_unit_is_not_lost_to_a_row_of_dashes_or_to_a_space(tmp_path, header):
+    (tmp_path / "t.csv").write_text(f"{header}\n1,2\n")
+    table = read_table(tmp_path / "t.csv", ["v"])
+    assert (table.unit("a"), table.unit("v"), table.numbers("v").tolist()) == (None, "mV", [2])
