@@ -93,6 +93,7 @@ def load_optics(case: Case, arrays: MeshArrays, wavelength: float | None = None)
     unit = _unit(case, arrays, values.get(("excitation", "musp")))
     values = {key: _scaled(value, 1 / _MM_PER_RECIPROCAL[unit]) for key, value in values.items()}
     tissues = _region_tissues(table, arrays, _MM_PER_RECIPROCAL[unit])
+    case.warn(*tissues.warnings if tissues else ())
     wavelengths = _wavelengths(table) if tissues and not wavelength else [wavelength or 0.0] * 2
     two_spectra = wavelengths[0] != wavelengths[1]
     for name in FIELDS:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,6 +48,7 @@ class RegionTissues:
     Attributes:
         names: Each region's name, by label. A mesh without regions has the one label ``None``.
         spectra: Each region's ``Spectrum``, or ``None`` if it matches no tissue.
+        warnings: About rows of the table that may be misspelt.
     """
 
     def __init__(
@@ -75,6 +77,13 @@ class RegionTissues:
             or self._find("default")
             for label, name in self.names.items()
         }
+        rows = [row for key, row in self._sources[0].items() if table and key != "default"]
+        unused = [row.tissue for row in rows if row not in self.spectra.values()]
+        others = [self.names[label] for label, row in self.spectra.items() if row and row not in rows]
+        self.warnings = [
+            f"In {sources[0][0]}, {', '.join(map(quoted, unused))} matches no region of the mesh, while "
+            f"{', '.join(map(quoted, others))} has no row of its own there. Check the spelling."
+        ] * bool(unused and others)
 
     def _find(self, name: str, label: int | None = None) -> Spectrum | None:
         """Look in each source for the name, the label, the whole organ, and the tissue that this is."""
@@ -160,4 +169,7 @@ def tissue_optics(
         raise InputError(f"There is no atlas {quoted(tissue)}. {suggest(str(tissue), ATLASES)}")
     arrays, path = Domain.of(mesh).arrays, Path(table) if table else None
     animal = tissue if path else tissue or ATLASES[0]
-    return RegionTissues(arrays, animal, path, treat_as or {}, MM_PER_UNIT[arrays.units]).at(wavelength)
+    tissues = RegionTissues(arrays, animal, path, treat_as or {}, MM_PER_UNIT[arrays.units])
+    for warning in tissues.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return tissues.at(wavelength)

@@ -100,6 +100,17 @@ def test_a_table_is_interpolated_and_the_atlas_fills_its_gaps(optics_of):
     assert both.mua == {1: 0.5, 2: pytest.approx(0.036, abs=0.002), 3: 0.25}
 
 
+@pytest.mark.parametrize(("rest", "atlas"), [("", 'tissue = "mouse"'), ("default,650,0.02,1", "")])
+@pytest.mark.parametrize("spelling", ["liver", "livre"])
+def test_a_misspelt_row_is_named_beside_the_region_that_falls_back(tmp_path, rest, atlas, spelling):
+    (tmp_path / "t.csv").write_text(f"{HEADER}{spelling},650,0.2,1\n{rest}")
+    mesh = checked_mesh(CUBE, TETRAHEDRA, cell_regions=np.arange(6) % 2 + 1)
+    case = Case(tmp_path / "case.toml", f"[optics]\n{OWN}{atlas}")
+    load_optics(case, replace(mesh, region_names={1: "soft", 2: "liver"}))
+    named = [text for text in case.warnings if "'livre' matches no region" in text and "'liver'" in text]
+    assert len(named) == sum("spelling" in text for text in case.warnings) == (spelling == "livre")
+
+
 def test_the_units_of_a_table_and_of_its_deviations(optics_of):
     table = "Organ;Wavelength (nm);mua;musp [mm^-1];mua_std\nsoft;650;0,2;0,9;0,05\nliver;650;2;0,7;\n"
     for optics in (optics_of(OWN, table=table, units="cm"), optics_of(OWN + 'units = "1/cm"', table=table)):
