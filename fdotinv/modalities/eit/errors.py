@@ -43,6 +43,8 @@ class ResidualAnalysis:
         if len(self._live) > MAX_ANALYSED_READINGS:
             return {}
         driving, sensing = self.baseline.patterns.roles
+        if not referenced and self.baseline.patterns.on_driven.mean() > 0.5:
+            return {k: sensing[k] for k in self._asymmetric_electrodes()}
         candidates = [*enumerate(sensing), *enumerate(sensing | driving)]
         change = self._relative_std(np.abs(self._changes).mean(axis=1))
         floor = _SOUND_CHANGE * change if referenced else _SOUND_READING
@@ -56,6 +58,22 @@ class ResidualAnalysis:
             nonreciprocal_electrodes(np.sqrt(np.mean(asymmetry**2, axis=0)), sensing | driving, 2 * floor)
             | inconsistent
         )
+
+    def _asymmetric_electrodes(self) -> list[int]:
+        """Find the electrodes whose row of the measured resistance matrix is unlike their column.
+
+        If most readings are on driven electrodes, the mesh's error there could pass for a fault in a
+        regression. But no body and no mesh breaks this symmetry.
+        """
+        patterns, uniform = self.baseline.patterns, self.network.uniform.resistances
+        table = np.zeros((patterns.currents.shape[1], patterns.measurements.shape[1]))
+        table[tuple(patterns.pairs.T)] = self._changes[:, 0] * self.baseline.conductivity
+        drives, senses = np.linalg.pinv(patterns.currents.T), np.linalg.pinv(patterns.measurements)
+        known = drives @ patterns.currents.T @ patterns.measurements @ senses  # projects on what both span
+        change, rows = known.T @ drives @ table @ senses @ known, np.eye(len(known), dtype=bool)
+        asymmetry = np.abs(change - change.T).ravel() / np.median(np.abs(uniform))
+        crosses = (rows[:, :, None] | rows[:, None]).reshape(len(rows), -1)
+        return list(nonreciprocal_electrodes(asymmetry, crosses, 2 * _SOUND_READING))
 
     def distortion(self) -> float:
         """Return the relative part of the readings that a wrong shape or an uneven body could cause.

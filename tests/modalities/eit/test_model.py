@@ -7,6 +7,7 @@ import fdotinv as fi
 from benchmarks.eit.tank import Tank
 from fdotinv.fem.backend import fd
 from fdotinv.fem.domain import Domain
+from fdotinv.geometry import shapes
 from fdotinv.geometry.electrodes import Electrodes
 from fdotinv.geometry.layouts import rings
 from fdotinv.geometry.shapes import layered_cylinder
@@ -15,6 +16,7 @@ from fdotinv.geometry.validation import checked_mesh
 from fdotinv.modalities.eit.model import Impedance
 from fdotinv.modalities.eit.network import Network
 from fdotinv.modalities.eit.patterns import Patterns, adjacent
+from fdotinv.modalities.eit.screening import Screening
 from fdotinv.testing import dot_test, taylor_test
 
 RADIUS, COUNT, WIDTH, DEPTH = 100.0, 8, 30.0, 50.0
@@ -275,3 +277,16 @@ def test_a_leak_is_a_conductance_from_each_electrode_to_the_sink():
     tight = Patterns.checked(COUNT, CURRENTS[:, 0])
     effect = replace(tight, leak=leak).read(resistances) - tight.read(resistances)
     assert error(effect, exact - tight.read(resistances)) < 1e-3
+
+
+def test_with_all_electrodes_driven_only_a_broken_symmetry_is_a_fault():
+    electrodes, angles = Electrodes(rings(150.0, 32, start_angle=90), width=25.0), np.arange(32) * np.pi / 16
+    currents = np.column_stack([wave(k * angles) for k in range(1, 16) for wave in (np.cos, np.sin)])
+    conforming = checked_mesh(*Tank(150.0, 32, 25.0).triangles(8.0, 8))
+    body = Impedance(conforming, electrodes=electrodes, currents=currents, measurements=np.eye(32))
+    patterns = Patterns.checked(32, currents, np.eye(32))
+    readings = body.predict(two_inclusions) - 0.1 * patterns.read(np.eye(32))  # with negative contacts
+    network = Network(Domain.of(shapes.disc(150.0, 8.0)), electrodes, 1000.0)
+    for gain, faulty in ((1.0, []), (0.5, [5])):
+        spoilt = readings * np.where(patterns.pairs[:, 1] == 5, gain, 1)
+        assert list(Screening.of(network, patterns, spoilt, None, reference=False).faulty) == faulty
