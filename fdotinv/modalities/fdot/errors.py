@@ -49,7 +49,7 @@ class EmissionAbsorption:
         """Take a fitted ``step`` of the logarithm, and update the model.
 
         The prior is on each step, so the steps are damped and tend to the maximum of the likelihood. A dead
-        band keeps the model still: two ``_FITTED_STD`` for the first step, and a third of one thereafter.
+        band keeps the model still: one ``_FITTED_STD`` for the first step, and a third of one thereafter.
         The fields are solved anew only once the steps have become small, and so as a rule once in a run.
         """
         most, total = _LOG_FACTOR_STD, model.domain.vectors.total
@@ -58,7 +58,7 @@ class EmissionAbsorption:
                 self.log_factor + np.clip(step, -most, most), *OUTLIER_THRESHOLD * most * np.array([-1, 1])
             )
         )
-        moved = abs(value - self.log_factor) > _FITTED_STD * (1 / 3 if self.log_factor else 2)
+        moved = abs(value - self.log_factor) > _FITTED_STD * (1 / 3 if self.log_factor else 1)
         new, emission = replace(self, log_factor=value) if moved else self, model.emission
         if far := abs(new.log_factor - self.solved_at) > _LINEAR_RANGE > abs(step):
             new = replace(new, solved_at=new.log_factor)
@@ -112,7 +112,10 @@ class RatioErrors:
         if log_factor := renewed.absorption.log_factor:
             recovered = Findings(recovered={"emission_mua_factor": float(np.exp(log_factor))})
             problem = replace(problem, findings=problem.findings + recovered)
-        problem = renewed._applied(problem, signal, iterate.shared_coefficients)
+        # Once found, the factor is held. Later images have edges, within which a plateau costs the prior
+        # nothing, and the factor would drift along with such plateaus and the organs' uptake.
+        held = {"emission_mua"} if step is not None and 0 < abs(step[0]) < _FITTED_STD else set()
+        problem = renewed._applied(problem, signal, iterate.shared_coefficients.keys() - held)
         # From the prediction, or a reading that is zero by accident would seem exact.
         return problem.with_errors(components=self._variance_components(problem, iterate.predicted))
 

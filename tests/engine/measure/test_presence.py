@@ -16,7 +16,7 @@ LESION, KIDNEYS = np.array([-9, 4]), np.array([[10, 7], [10, -7]])
 
 
 @cache
-def body(size, labelled=True):
+def body(size, labelled=True, emission_mua=None):
     mesh = shapes.disc(20.0, size)
     middles = mesh.points[mesh.cells].mean(axis=1)
     liver = np.linalg.norm((middles - [-7, 2]) / [8, 10], axis=1) < 1
@@ -26,12 +26,13 @@ def body(size, labelled=True):
     optodes = {
         name: fi.Optodes(ring(k / 2, 24), width=1.5) for k, name in enumerate(("sources", "detectors"))
     }
-    return fi.Fluorescence(mesh, excitation=fi.Tissue(mua=0.02, musp=1.0), **optodes)
+    emission = emission_mua and fi.Tissue(mua=emission_mua, musp=1.0)
+    return fi.Fluorescence(mesh, excitation=fi.Tissue(mua=0.02, musp=1.0), emission=emission, **optodes)
 
 
-def scanned(liver, kidneys, lesion, labelled=True):
+def scanned(liver, kidneys, lesion, labelled=True, emission_mua=None):
     """The organs hold so many times the background, and the lesion adds so many times it."""
-    fine = body(0.6)
+    fine = body(0.6, True, emission_mua)
     mesh, light = fine.domain.arrays, fine.excitation_readings
     dye = mesh.at_vertices(np.array([1.0, liver, kidneys])[mesh.cell_regions])
     dye += lesion * (np.linalg.norm(mesh.points - LESION, axis=1) < 3)
@@ -39,17 +40,25 @@ def scanned(liver, kidneys, lesion, labelled=True):
     return solve({"excitation": light, "emission": light * ratios}, on=body(1.0, labelled))
 
 
-@pytest.mark.parametrize(("uptake", "labelled"), [(1, False), (1, True), (2, True)])
-def test_a_faint_lesion_is_listed_with_or_without_its_organs_label(uptake, labelled):
-    (found,) = scanned(uptake, uptake, 2, labelled).inclusions
+@pytest.mark.parametrize(
+    ("uptake", "lesion", "labelled"), [(1, 1, False), (1, 1, True), (1, 2, True), (2, 2, True)]
+)
+def test_a_faint_lesion_is_listed_with_or_without_its_organs_label(uptake, lesion, labelled):
+    (found,) = scanned(uptake, uptake, lesion, labelled).inclusions
     assert found.significant and np.linalg.norm(found.centre - LESION) < 1
-    assert found.amount_interval[0] < 2e-3 * 9 * np.pi < found.amount_interval[1]
+    assert found.amount_interval[0] < lesion * 1e-3 * 9 * np.pi < found.amount_interval[1]
     assert (found.region, found.fills_region) == ("liver" if labelled else None, False)
 
 
 @pytest.mark.parametrize("labelled", [True, False])
 def test_the_usual_uptake_of_organs_is_not_listed(labelled):
     assert not scanned(3, 3, 0, labelled).inclusions
+
+
+def test_the_organs_uptake_is_not_traded_for_the_emissions_absorption():
+    result = scanned(1, 1, 0, emission_mua=0.024)
+    assert result.recovered["emission_mua_factor"] == pytest.approx(1.2, abs=0.03)
+    assert [one.means["yield"] for one in result.regions] == pytest.approx([1e-3] * 3, rel=0.15)
 
 
 def test_bright_kidneys_are_called_their_uptake():
