@@ -57,7 +57,7 @@ def regions_of_interest(
     volumes: np.ndarray,
     values: np.ndarray,
     inclusions: Sequence[Inclusion],
-    regions: Sequence[tuple[int, np.ndarray]],
+    organs: Sequence[np.ndarray],
     *,
     dye: bool = False,
     around: np.ndarray | slice = slice(None),
@@ -66,7 +66,7 @@ def regions_of_interest(
 
     Each grows by shells one cell thick until their mean levels off, and the next two shells are its
     surround. A vertex belongs only to the nearest inclusion, so that none is counted twice. If ``around``
-    lists vertices, they are every inclusion's surround.
+    lists vertices, they are every inclusion's surround. ``organs`` has the weights of each labelled region.
 
     The image of a ``dye`` draws some of the surround's into an inclusion, since the readings fix only their
     sum. So its background is never taken to be lower than that of the whole organ, and what the surround
@@ -96,7 +96,7 @@ def regions_of_interest(
         surrounds.append(local if isinstance(around, slice) else np.isin(np.arange(len(local)), around))
     outside = volumes * ~np.any(insides, axis=0)
     cores = volumes * np.isin(np.arange(len(volumes)), np.concatenate([one.vertices for one in inclusions]))
-    shares = [weights / volumes.clip(1e-300) for _, weights in regions] or [np.ones(len(volumes))]
+    shares = [weights / volumes.clip(1e-300) for weights in organs] or [np.ones(len(volumes))]
 
     def backgrounds(inside: np.ndarray, surround: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield each organ that the ROI touches, with the weights that give its background.
@@ -113,9 +113,7 @@ def regions_of_interest(
                 if part.sum() > inside @ share / 4 * isinstance(around, slice)
             )
             last_resort = (
-                (volumes - cores) * share
-                if regions and cores @ share < FILLED * volumes @ share
-                else fallback
+                (volumes - cores) * share if organs and cores @ share < FILLED * volumes @ share else fallback
             )
             candidates = [_trimmed_mean_weights(values, part) for part in list(large_enough) or [last_resort]]
             yield share, max(candidates, key=values.dot) if dye else candidates[0]

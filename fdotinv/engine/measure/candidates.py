@@ -59,6 +59,7 @@ class Candidates:
         clutter: For each field, how uneven its background is.
         dye_levels: The background of each field that is a dye, which organs may take up.
         images: Each field as it was searched.
+        counts: How many candidates were detected in each field.
         inclusions: Each with the name of its field, in the order of the ``amounts``.
         regions: The labelled regions and then the user's: a label, a name, and each field's amount.
     """
@@ -67,6 +68,7 @@ class Candidates:
     clutter: dict[str, float]
     dye_levels: dict[str, float]
     images: dict[str, np.ndarray]
+    counts: dict[str, int]
     inclusions: list[tuple[str, RegionOfInterest]]
     amounts: list[Amount]
     regions: list[tuple[int | None, str, list[Amount]]]
@@ -81,7 +83,7 @@ class Candidates:
     ) -> "Candidates":
         """Detect the inclusions, unless the ``outlines`` of a fit of shapes take their place."""
         mesh, volumes = problem.model.domain.arrays, stack.volumes
-        labelled, inclusions, clutter, images = labelled_regions(mesh), [], {}, {}
+        labelled, inclusions, clutter, images, counts = labelled_regions(mesh), [], {}, {}, {}
         organs = [weights for _, weights in labelled]
         for k, quantity in enumerate(problem.model.quantities):
             name = quantity.name
@@ -96,6 +98,7 @@ class Candidates:
             )
             if outlines is not None:
                 detected = [outline.inclusion for outline in outlines if outline.field == k]
+            counts[name] = len(detected)
             inclusions += [
                 (name, roi)
                 for roi in regions_of_interest(
@@ -103,7 +106,7 @@ class Candidates:
                     volumes,
                     images[name],
                     detected,
-                    labelled,
+                    organs,
                     dye=quantity.nonnegative,
                     around=problem.background_vertices,
                 )
@@ -118,6 +121,7 @@ class Candidates:
             clutter=clutter,
             dye_levels={q.name: stack.levels[q.name] for q in problem.model.quantities if q.nonnegative},
             images=images,
+            counts=counts,
             inclusions=inclusions,
             amounts=[stack.amount(name, roi.weights()) for name, roi in inclusions],
             regions=[
@@ -128,15 +132,15 @@ class Candidates:
     def only(self, kept: np.ndarray, problem: Problem, stack: ImageStack) -> "Candidates":
         """Keep the inclusions with these indices.
 
-        For a dye the regions of interest are grown anew, so that rejected candidates count as background.
+        If a dye has rejected candidates, its regions of interest are grown anew with those as background.
         """
         mesh, inclusions = problem.model.domain.arrays, []
         for name, image in self.images.items():
             rois = [roi for field, roi in map(self.inclusions.__getitem__, kept) if field == name]
-            if name in self.dye_levels:
-                found, labelled = [roi.inclusion for roi in rois], labelled_regions(mesh)
+            if name in self.dye_levels and len(rois) < self.counts[name]:
+                found, around = [roi.inclusion for roi in rois], problem.background_vertices
                 rois = regions_of_interest(
-                    mesh, stack.volumes, image, found, labelled, dye=True, around=problem.background_vertices
+                    mesh, stack.volumes, image, found, self.organs, dye=True, around=around
                 )
             inclusions += [(name, roi) for roi in rois]
         amounts = [stack.amount(name, roi.weights()) for name, roi in inclusions]
