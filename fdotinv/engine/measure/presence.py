@@ -13,7 +13,7 @@ from .intervals import Z_95
 from .laplace import LaplaceApproximation
 
 _GHOST = 0.01  # of a signal: the model's error in it that may all pass for one other inclusion
-_RINGING = 0.2  # the same for an inclusion of the opposite sign, from a distortion of 1
+_RINGING = 0.2  # the same for an inclusion of another sign or field, from a distortion of 1
 _MOST_GROWTH = 4.0  # of another candidate's prior, towards the size of the one that is tested
 
 
@@ -44,6 +44,7 @@ def presence(laplace: LaplaceApproximation, candidates: Candidates) -> np.ndarra
         for weights in candidates.organs
         if level > 0 and name in names
     ]
+    kinds = [(name, inclusion.sign) for name, inclusion in zip(names, inclusions, strict=True)]
     sizes = [space.norm(signal) + 1e-300 for signal in signals]
     order, moments = np.argsort(sizes)[::-1].tolist(), dict[int, list]()
     for k in order + order:
@@ -55,7 +56,7 @@ def presence(laplace: LaplaceApproximation, candidates: Candidates) -> np.ndarra
             for column in (signals[j] * np.clip(sizes[k] / sizes[j], 1, _MOST_GROWTH), *moments.get(j, ()))
         ]
         columns = np.column_stack([0 * whole, *uptakes, *(MOMENT_STD * column for column in others)])
-        opposed = sum((signals[j] for j in order if inclusions[j].sign != inclusions[k].sign), 0 * whole)
+        opposed = sum((signals[j] for j in order if kinds[j] != kinds[k]), 0 * whole)
         ghost = (1 if problem.model.linear else 2) * _GHOST * space.norm(whole - signals[k])
         ringing = _RINGING * problem.errors.distortion * space.norm(opposed)
         std = np.hypot(laplace.noise_std, ghost + ringing) or 1e-100

@@ -82,7 +82,9 @@ def bulk_optics(model: OpticalModel, scan: Any) -> tuple[np.ndarray, float]:
         residuals = misfit - errors.fit_shared(misfit)[1]
         rows = np.split(np.where(live, residuals, np.nan), len(model.kinds))
         left = np.repeat([robust_std(row[np.isfinite(row)]) for row in rows], len(model.distances))
-        std = np.hypot(left * (live.sum() / errors.count) ** 0.5, counted).clip(LEAST_STD)
+        # Else the kind that is read most exactly would choose the optics at which the mesh errs least.
+        least = np.hypot(counted, timed * model.distortion)
+        std = np.hypot(left * (live.sum() / errors.count) ** 0.5, least).clip(LEAST_STD)
         noise = {"std": std, "robust_weights": robust_weights(residuals / std)}
     columns = np.column_stack(list(map(weighted.linearise(x, NO_NUISANCE).jacobian.matvec, patterns)))
     return body, float(np.trace(LinearGaussian(columns, WHOLE, np.array(prior_std)).covariance)) ** 0.5

@@ -153,6 +153,14 @@ class OpticalModel(Model):
         model.gain, model.shot_noise, model.mesh_correction = self.gain, self.shot_noise, self.mesh_correction
         return model
 
+    @cached_property
+    def distortion(self) -> float:
+        """Return the relative error of linear elements, ``(mu_eff h)^2 / 3`` for cells of the size ``h``.
+
+        That is the scatter of the log amplitudes about the closed form of a half space.
+        """
+        return (self.medium.mean_attenuation() * self.domain.arrays.spacing) ** 2 / 3
+
     @property
     def scarcity(self) -> float:
         """Return 1 for readings too few to resolve a size in 3D, falling to 0 at three times as many."""

@@ -1,5 +1,6 @@
 """Diffuse optical tomography as a user sets it up, and the way from its readings to an inverse problem."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -31,6 +32,8 @@ from .calibration import (
 )
 from .error_estimate import estimate_errors
 from .forward_model import OpticalModel
+
+_TOLERATED = 0.1  # of the fitted optics: the mesh's error that brings no warning
 
 
 class DiffuseOptics(OpticalModel, ImagingModel):
@@ -92,16 +95,24 @@ class DiffuseOptics(OpticalModel, ImagingModel):
         body, optics_std = (
             bulk_optics(self, scan if reference is None else reference) if fits else (self.stated, 0.0)
         )
-        model = self.guessing(body if fits else self.parameters(vars(optics))) if timed else self
+        # Few readings hold the background near the first guess, so that had better be the reference's.
+        model = self.guessing(body if fits else self.parameters(vars(optics))) if fits or timed else self
         data = scan if reference is None else referenced(model, scan, reference, optics or body)
+        # The mesh's error goes into fitted optics. The fit to histograms corrects about half of it.
+        mesh_std = model.distortion / (1 + timed) if fits and self.frequency else 0.0
         # At a given attenuation an absorber's amount goes as 1 / musp, which continuous light leaves a guess.
-        optics_std = float(np.hypot(optics_std, LOG_MUSP_STD * (not self.frequency and optics is None)))
+        optics_std = math.hypot(optics_std, mesh_std, LOG_MUSP_STD * (not self.frequency and optics is None))
         readings, faults = screened(model, as_frames(log_readings(self, data), self.count, "DiffuseOptics"))
         counted = counts_std(self, scan, reference)
+        coarse = [
+            f"The mesh is coarse for the fitted optics, so they may be off by {mesh_std:.0%} or more, as a "
+            "rule with musp too low. That error goes as the square of the cells' size: use smaller ones."
+        ] * (mesh_std > _TOLERATED)
 
         def errors(measured: np.ndarray, live: np.ndarray, noise: Noise | None) -> ErrorModel:
             image_std = {} if (noise and noise.complete) or not optics_std else {"optics": optics_std}
-            return replace(background_errors(self, measured, live, self.gain, counted), image_std=image_std)
+            uniform = background_errors(self, measured, live, self.gain, counted)
+            return replace(uniform, image_std=image_std, distortion=model.distortion)
 
         def complete(problem: Problem) -> Problem:
             problem = replace(problem, characterise=partial(_curves, model, scan) if timed else None)
@@ -127,7 +138,7 @@ class DiffuseOptics(OpticalModel, ImagingModel):
             options=options,
             errors=errors,
             complete=complete,
-            findings=Findings(channel_faults=faults, warnings=scan.warnings if timed else []),
+            findings=Findings(channel_faults=faults, warnings=[*(scan.warnings if timed else []), *coarse]),
             why_unusable="the mesh is too coarse for these optics",
         )
 

@@ -15,6 +15,7 @@ FEW_READINGS = 200  # up to which the basis of images is complete, so that the m
 _MOST_IMAGES = 30  # otherwise; later ones build fine structure that mimics the model's error
 _DOF_PER_IMAGE = 3.0  # of such a basis: more than 1, since its directions follow the noise
 _ROUNDS = 5
+_TYPICAL_IMAGE = 1.0  # a faint one's prior; from a smaller one the noise would absorb a faint image for good
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ def smooth_fit(
     )
     parts, typical = (
         [*errors.shared, SharedError("image", readings, image_std)],
-        {**typical_std, "image": 1e-4},
+        {**typical_std, "image": _TYPICAL_IMAGE},
     )
     for _ in range(_ROUNDS):
         weights = errors.weights[:, None]
