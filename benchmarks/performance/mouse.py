@@ -37,11 +37,11 @@ def case_of(run: str, folder: Path) -> Path:
     return variant(case, folder / "fine.toml", mesh=fine_mesh()) if run == "fine" else case
 
 
-def findings(output: Path) -> dict[str, Any]:
+def findings(output: Path, truth: Path) -> dict[str, Any]:
     """Read the amounts over the true ones from a result's folder, which any release may have written."""
     summary = json.loads((output / "summary.json").read_text())
     listed, amounts = summary["inclusions"], []
-    for lesion in json.loads(public_data("cases/mouse/truth.json").read_text())["spheres"]:
+    for lesion in json.loads(truth.read_text())["spheres"]:
         near = [one for one in listed if np.linalg.norm(np.subtract(one["centre"], lesion["centre"])) < 3]
         amounts.append(f"{near[0]['amount'] / lesion['amount']:.2f}" if near else "unseen")
     return {"amounts": ", ".join(amounts), "listed": len(listed), "converged": summary["converged"]}
@@ -68,7 +68,8 @@ def main() -> None:
             for k, cost in enumerate(map(median, costs)):
                 row = {"run": run, "checkout": "other" if k else "this", **cost.columns()}
                 row["over the other's CPU"] = cost.cpu_seconds / median(costs[-1]).cpu_seconds
-                rows.append(row | findings(Path(name) / f"{run}-{k}"))
+                truth = public_data(f"cases/{'transport' if run == 'camera' else 'mouse'}/truth.json")
+                rows.append(row | findings(Path(name) / f"{run}-{k}", truth))
                 say(str(rows[-1]))
     bench.table("mouse", rows, title="Whole processes on one thread")
 
