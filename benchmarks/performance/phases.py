@@ -24,6 +24,8 @@ _FUNCTIONS = {
     "fem.field_solver:FieldSolver.__init__": "assembly and factor, or multigrid's set-up",
     "fem.field_solver:FieldSolver.solve": "solving for fields",
     "modalities.fdot.model:Fluorescence.__init__": "rest of the model",
+    "light.calibration.calibration:coarsened": "coarsening the mesh for the fit",
+    "modalities.fdot.preparation:calibrate": "rest of the calibration",
     "fem.stored_fields:FieldProducts.table": "products with A",
     "fem.stored_fields:FieldProducts.density": "products with A transposed",
     "priors.form:StiffnessForm.__init__": "prior's form",

@@ -24,7 +24,6 @@ from fdotinv.io.atomic import replacing
 
 SIZES = {"26k": 1.4, "100k": 0.88, "260k": 0.63, "million": 0.396}  # of a cell's edge, in mm
 QUICK_SIZES = {"coarse": 9.0, "finer": 7.0}
-_MOST_CALIBRATED = 500_000  # vertices
 _HXT = 10  # Gmsh's fastest algorithm for tetrahedra
 
 
@@ -45,11 +44,11 @@ def cylinder_file(size: float, folder: Path) -> Path:
     return path
 
 
-def case_on(mesh: Path, reference: Path, target: Path) -> Path:
-    """A million vertices resolve the readings' own error, and fitting optics to that would take hours."""
+def case_on(mesh: Path, reference: Path, target: Path, *, guessed: bool = False) -> Path:
+    """Put the reference case on this mesh. If its absorption is ``guessed``, the optics have to be fitted."""
     case = variant(reference, target, mesh=mesh)
-    if len(np.load(mesh)["node"]) > _MOST_CALIBRATED:
-        case.write_text(case.read_text().replace("[optics]", "[optics]\ncalibrate = false"))
+    if guessed:
+        case.write_text(case.read_text().replace("mua = 0.05", "mua = 0.035"))
     return case
 
 
@@ -64,7 +63,7 @@ def each_rank(bench: Benchmark) -> None:
             check=True,
         )
         mesh = cylinder_file(SIZES[options.each_rank], CACHE)
-        case = case_on(mesh, reference_case(folder / "case"), folder / "case.toml")
+        case = case_on(mesh, reference_case(folder / "case"), folder / "case.toml", guessed=options.guessed)
         case.write_text(
             case.read_text() + (f"[solver]\nmax_steps = {options.steps}\n" if options.steps else "")
         )
@@ -104,6 +103,7 @@ def main() -> None:
     parser.add_argument("--each-rank", choices=SIZES, help="each rank's memory and CPU time on this mesh")
     parser.add_argument("--counts", nargs="+", type=int, default=[1, 2, 4, 8], help="of ranks, for that")
     parser.add_argument("--steps", type=int, help="end that after so many outer steps")
+    parser.add_argument("--guessed", action="store_true", help="and let it fit the optics")
     bench = Benchmark.from_command_line(__doc__, parser=parser)
     options = bench.options
     if options.each_rank:
