@@ -105,6 +105,7 @@ def _inclusion(result: Record, field: FieldStatistics, one: Finding) -> dict[str
     sizes = one.get("volume_interval")
     return {
         f"Amount ({found.unit})": ("" if found.value is None else found.figure, found.interval),
+        **_timing(one),
         "Centre (mm)": (place(result, one.centre), centre_std(one)),
         "Where": ", ".join(whereabouts(result, one)),
         _size(result): (number(one.volume), " to ".join(map(number, sizes or ()))),
@@ -112,7 +113,7 @@ def _inclusion(result: Record, field: FieldStatistics, one: Finding) -> dict[str
         "Peak": number(one.peak),
         "Mean (µM)": (number(one[CONCENTRATION]), remark) if CONCENTRATION in one else "",
         "Change": _change(one),
-    } | _timing(one)
+    }
 
 
 def _region(result: Record, region: Finding) -> Iterator[tuple[str, Any]]:

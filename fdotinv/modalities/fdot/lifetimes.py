@@ -27,6 +27,7 @@ _UNSEEN_TRANSIT = 0.03  # of that time too: the error from a part's depth and sh
 _LEAST_ERROR = 0.01  # of a lifetime: its tail is lost in the dark counts, and a part holds some other dye
 _LAG_STD = 0.005  # ns, of the emission's time zero against the excitation's
 _LEAK_STD = 0.05  # of the median Born ratio
+_LEAST_SHARE = 0.002  # of all the dye: a region with less has only the blur of what lies beside it
 _LEAST_DYE = 0.1  # of the image's peak, from which the map has a lifetime
 
 
@@ -60,6 +61,7 @@ def measure_lifetimes(
         return found if 0 < std < _LOG_LIFETIME_STD / 2 * np.linalg.norm(weights) else dict.fromkeys(found)
 
     held = [domain.vectors.total(parts @ domain.scatter(a[0].weights)) for *_, a in candidates.regions]
+    least = _LEAST_SHARE * domain.vectors.dot(domain.mass, image)
     mixture = parts / parts.sum(axis=0).clip(1e-300)
     maps = {"lifetime": lifetimes @ mixture * (image > _LEAST_DYE * domain.vectors.maximum(image))}
     maps |= {
@@ -67,7 +69,7 @@ def measure_lifetimes(
     }
     return Measures(
         inclusions=list(map(keys, np.eye(len(parts))[: len(excesses)])),
-        regions=list(map(keys, held)),
+        regions=[keys(amounts * (amounts.sum() > least)) for amounts in held],
         maps={name: domain.gather(values) for name, values in maps.items()},
         curves=_curves(timing, iterate, lifetimes @ mixture, leak) if timing.histograms else [],
     )

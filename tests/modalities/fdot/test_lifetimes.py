@@ -94,7 +94,12 @@ def test_two_ranks_find_what_one_does(mpirun):
 def test_histograms_measure_the_scattering_and_the_lifetimes_and_unmix_two_dyes(transfers):
     """The guess has the true attenuation, so continuous light would take it for the truth."""
     data, mesh = histograms_of(transfers), disc(16)
-    result = fi.reconstruct(model_on(mesh, 0.03, 2 / 3), data | {"lifetimes": LIFETIMES}, progress=False)
+    regions = {"dyed": near(mesh.points, CENTRES[0], 5), "beside": near(mesh.points, [6, 10], 2.5)}
+    result = fi.reconstruct(
+        model_on(mesh, 0.03, 2 / 3), data | {"lifetimes": LIFETIMES}, regions=regions, progress=False
+    )
+    assert result.regions["dyed"].lifetime == pytest.approx(LIFETIMES[0], rel=0.05)
+    assert result.regions["beside"].lifetime is None
     assert result.converged and not result.warnings
     assert result.recovered["optics"][0]["fitted"] == pytest.approx({"mua": 0.02, "musp": 1.0}, rel=0.04)
     assert result.recovered["drift_ps"] == pytest.approx(40, abs=6)
