@@ -86,17 +86,11 @@ def _as_array(value: Any) -> Any:
 
 def _versions() -> dict[str, str]:
     """Return the versions of the packages that took part, which are the ones that are loaded."""
+    from importlib import metadata
+
     versions = {"fdotinv": __version__, "python": platform.python_version()}
     for name in ("firedrake", "petsc4py", "mpi4py", "numpy", "scipy", "numba", "meshio"):
         if name in sys.modules:
-            versions[name] = str(getattr(sys.modules[name], "__version__", None) or _installed(name))
+            installed = (package.version for package in metadata.distributions(name=name))
+            versions[name] = str(getattr(sys.modules[name], "__version__", "") or next(installed, "unknown"))
     return versions
-
-
-def _installed(name: str) -> str:
-    from importlib import metadata
-
-    try:
-        return metadata.version(name)
-    except metadata.PackageNotFoundError:
-        return "unknown"

@@ -142,6 +142,9 @@ class OpticalModel(Model):
             refractive_index=index,
             pairs=self.instrument.pairs,
             unknowns=self.unknowns,
+            gain=self.gain,
+            shot_noise=self.shot_noise,
+            mesh_correction=self.mesh_correction,
             light=self.light,
             g=self.medium.anisotropy,
         )
@@ -149,9 +152,7 @@ class OpticalModel(Model):
     def guessing(self, parameters: np.ndarray) -> "OpticalModel":
         """Build the same experiment with another first guess, on which the sources' depth depends."""
         medium = self._medium_of(parameters)
-        model = self.on(self.domain, Tissue(mua=medium.mua, musp=medium.musp))
-        model.gain, model.shot_noise, model.mesh_correction = self.gain, self.shot_noise, self.mesh_correction
-        return model
+        return self.on(self.domain, Tissue(mua=medium.mua, musp=medium.musp))
 
     @cached_property
     def distortion(self) -> float:

@@ -1,19 +1,19 @@
 """Write the EIT demo: a resistive and a conductive rod in a round tank of saline."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ...geometry.arrays import MeshArrays
 from ...geometry.electrodes import Electrodes
 from ...geometry.layouts import rings
-from ...geometry.validation import checked_mesh
+from ...geometry.shapes import ring_disc
 from ..cases.demo import true_fields, write_case
 from .case import named_readings
 from .patterns import Patterns, adjacent
 
 _RADIUS, _DEPTH, _WIDTH, _COUNT = 0.14, 0.07, 0.025, 16
-_CIRCLES, _FINER_CIRCLES = 28, 61
+_SIZES = 4.4, 2.0  # mm, of the case's mesh and of the finer one
 _AMPLITUDE, _NOISE, _SALINE = 0.002, 0.002, 0.03
 _RODS = [
     {"centre": [-0.06, 0.04], "radius": 0.035, "conductivity": 0.01},
@@ -48,20 +48,12 @@ noise = {_NOISE}                # relative to each reading. Leave it out to have
 """
 
 
-def _disc(circles: int) -> MeshArrays:
-    """Mesh the tank with vertices on so many concentric ``circles``."""
-    from scipy.spatial import Delaunay
-
-    circle_points = [rings(_RADIUS * k / circles, 8 * k) for k in range(1, circles + 1)]
-    points = np.concatenate([np.zeros((1, 2)), *circle_points])
-    return checked_mesh(points, Delaunay(points).simplices, units="m")
-
-
 def write(folder: Path) -> Path:
     """Write the case into ``folder``, with voltages from a finer mesh to avoid the inverse crime."""
     from .model import Impedance
 
-    random, finer = np.random.default_rng(1), _disc(_FINER_CIRCLES)
+    mesh, finer = (replace(ring_disc(1000 * _RADIUS, size), units="m") for size in _SIZES)
+    random = np.random.default_rng(1)
     patterns = Patterns.checked(_COUNT, _AMPLITUDE * adjacent(_COUNT))
     electrodes = Electrodes(rings(1000 * _RADIUS, _COUNT, start_angle=90), width=1000 * _WIDTH)
     contacts = random.uniform(15, 40, _COUNT)
@@ -80,4 +72,4 @@ def write(folder: Path) -> Path:
     }
     names = named_readings(patterns, electrodes.names)
     tables = {f"{name}.csv": {**names, "voltage": values} for name, values in voltages.items()}
-    return write_case(folder, _CASE, _disc(_CIRCLES), _TRUTH, tables)
+    return write_case(folder, _CASE, mesh, _TRUTH, tables)

@@ -40,8 +40,6 @@ class ResidualAnalysis:
 
     def faulty_electrodes(self, *, referenced: bool) -> dict[int, np.ndarray]:
         """Find the faulty electrodes, each with a mask of the readings that it spoils."""
-        if len(self._live) > MAX_ANALYSED_READINGS:
-            return {}
         driving, sensing = self.baseline.patterns.roles
         if not referenced and self.baseline.patterns.on_driven.mean() > 0.5:
             return {k: sensing[k] for k in self._asymmetric_electrodes()}
@@ -81,8 +79,6 @@ class ResidualAnalysis:
         What follows a reading's size alone does not count. Ranges of an amplifier give that, and so does a
         tall tank on a flat mesh, and a ratio cancels both well.
         """
-        if len(self._live) > MAX_ANALYSED_READINGS:
-            return np.inf
         live, readings, frame = self._live, self.baseline.readings, self.frames[0]
         with np.errstate(all="ignore"):
             gains = np.log(np.abs(frame / readings))
@@ -95,8 +91,6 @@ class ResidualAnalysis:
 
     def unexplained(self) -> tuple[float, float]:
         """Return the part that no body can cause and the whole change, both relative to the readings."""
-        if len(self._live) > MAX_ANALYSED_READINGS:
-            return 0.0, 0.0
         whole = np.sqrt(np.mean((self._changes / self._scales[:, None])[self._live] ** 2))
         return self._relative_std(np.sqrt(self._fit.squared_residuals)), float(whole)
 
@@ -105,8 +99,6 @@ class ResidualAnalysis:
 
         The model's error grows with a change, so that part must also be a good share of the frame's change.
         """
-        if len(self._live) > MAX_ANALYSED_READINGS:
-            return np.zeros(len(self.frames), dtype=bool)
         changes = np.nan_to_num(self.frames - self.baseline.readings).T * self._live[:, None]
         unexplained, whole = (
             np.linalg.norm(part / self._scales[:, None], axis=0)

@@ -9,7 +9,7 @@ from ...engine.problem.findings import Cause, ChannelFault, Findings
 from ...errors import InputError
 from ...noise import Noise
 from .conventions import Convention, far_from_zero
-from .errors import ResidualAnalysis
+from .errors import MAX_ANALYSED_READINGS, ResidualAnalysis
 from .network import Network
 from .patterns import Patterns
 from .reference import Baseline, fit_uniform_body
@@ -80,6 +80,8 @@ class Screening:
         _check_any_usable(readings := convention.applied(readings))
         faulty, zeros = dict.fromkeys(dead, Cause.DEAD), _count_elsewhere(patterns, zero, dead)
         screening = cls(convention, readings, faulty, zeros, copied=bool(copies.any()))
+        if len(readings) > MAX_ANALYSED_READINGS:
+            return replace(screening, distortion=np.inf if reference else 0.0)
         body = fit_uniform_body(network, patterns, readings, contacts)
         analysis = ResidualAnalysis(network, body, readings[None], contacts is not None)
         screening = screening._without(analysis.faulty_electrodes(referenced=False))
@@ -104,6 +106,8 @@ class Screening:
             driven=bool(np.any(np.isfinite(self.readings) & ~baseline.live)),
         )
         _check_any_usable(screening.applied(frames))
+        if len(sizes) > MAX_ANALYSED_READINGS:
+            return screening
         analysis = ResidualAnalysis(network, baseline, screening.applied(frames), contacts_known)
         screening = screening._without(analysis.faulty_electrodes(referenced=True))
         analysis = replace(analysis, frames=screening.applied(frames))
