@@ -47,7 +47,7 @@ class ErrorModel:
         model_std: An independent error that weighs a reading down, but that an image can fit. So, unlike the
             noise, it is not expected in the residual.
         mesh_error: The discretisation error, relative to the image's signal.
-        distortion: The relative error that a wrong shape of the body makes in the model. Even if a reference
+        distortion: The model's relative error from a wrong shape or a coarse mesh. Even if a reference
             cancels it, it displaces inclusions and gives them ghosts.
         robust_weights: From 1 for a sound reading to 0 for an outlier.
         image_std: By cause, the standard deviation of a factor on the image that no reading reveals, such as

@@ -105,7 +105,7 @@ class DiffuseOptics(OpticalModel, ImagingModel):
         readings, faults = screened(model, as_frames(log_readings(self, data), self.count, "DiffuseOptics"))
         counted = counts_std(self, scan, reference)
         coarse = [
-            f"The mesh is coarse for the fitted optics, so they may be off by {mesh_std:.0%} or more, as a "
+            f"The mesh is coarse for the fitted optics, so they may be off by about {mesh_std:.0%}, as a "
             "rule with musp too low. That error goes as the square of the cells' size: use smaller ones."
         ] * (mesh_std > _TOLERATED)
 

@@ -6,7 +6,7 @@ import fdotinv as fi
 from fdotinv.geometry.layouts import rings
 from fdotinv.geometry.shapes import layered_cylinder
 from fdotinv.testing import dot_test, taylor_test
-from tests.optical import ABSORBER, PHANTOM, RADIUS, SCATTERER, contrast_error, disc, noisy, ring_model
+from tests.optical import ABSORBER, PHANTOM, RADIUS, SCATTERER, contrast_error, disc, near, noisy, ring_model
 from tests.synthetic import box
 
 UNIFORM = {"mua": 0.01, "musp": 1.0}
@@ -270,3 +270,19 @@ def test_two_ranks_agree_with_one(mpirun, tmp_path, monkeypatch, pytestconfig):
         np.testing.assert_allclose(two[name], one[name], atol=1e-8)
     assert np.all(np.diff(two["costs"]) <= 0)
     np.testing.assert_allclose(two["costs"][:, -1], one["costs"][:, -1], rtol=0.05)
+
+
+def test_a_coarse_mesh_brings_a_warning_and_wider_intervals_but_no_false_scatterer():
+    fine, random = ring_model(disc(22), 10), np.random.default_rng(0)
+    data = {
+        name: fine.predict({"mua": mua, "musp": 1.5}) + random.normal(0, 0.001, fine.count)
+        for name, mua in (
+            ("readings", lambda points: 0.015 + 0.06 * near(points, ABSORBER)),
+            ("reference", 0.015),
+        )
+    }
+    result = fi.reconstruct(ring_model(disc(5), 10, mesh_correction=False), data, progress=False)
+    (found,), (warning,) = result.inclusions, result.warnings
+    assert found.field == "mua" and found.significant and np.linalg.norm(found.centre - ABSORBER) < 1
+    assert found.amount_interval[0] < 0.06 * 16 * np.pi < found.amount_interval[1]
+    assert "mesh is coarse" in warning and result.recovered["background"]["musp"] < 0.9 * 1.5
