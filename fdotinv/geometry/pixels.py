@@ -135,9 +135,8 @@ class Pixels:
             raise InputError(
                 f"patterns must be a whole number of at least 1, or 'auto', not {patterns!r:.60}."
             )
-        return self._cut(
-            np.full(len(self.kept), patterns), self.viewpoints if alike else np.arange(len(self.kept))
-        )
+        counts = np.full(len(self.kept), min(patterns, self.kept.size))
+        return self._cut(counts, self.viewpoints if alike else np.arange(len(counts)))
 
     def tiled_for(self, musp: float, arrays: MeshArrays) -> "Pixels":
         """Cut the views alike, into tiles as small as the light's detail at this scattering, or the cells."""
