@@ -55,14 +55,8 @@ class ArrivalFit:
         own = ApproximationErrors.of(self._damped.excitation(x), live, coarsening)
         self._damped.errors = self._model.errors + (own.columns - errors.columns)[self._used]
 
-    def jacobian(self, x: np.ndarray, of_totals: np.ndarray) -> np.ndarray:
-        """Differentiate the delays, given the Jacobian of the totals' logarithms at ``x``."""
-        return (of_totals - self._damped.jacobian(x, smooth=of_totals.shape[1] == len(x)))[
-            self._live
-        ] / self._rate
-
     def joined(
-        self, x: np.ndarray, misfit: Map, columns: np.ndarray, jacobian: Any
+        self, x: np.ndarray, misfit: Map, columns: np.ndarray, weighted_by: np.ndarray
     ) -> tuple[Map, np.ndarray]:
         """Append the delays' rows to the totals' ``misfit`` and ``columns``, with the noise at ``x``."""
         predicted = self.predicted(x)
@@ -73,9 +67,11 @@ class ArrivalFit:
         )
         self._weights = weights = delay_weights(residuals, least, predicted)
         whiten = self._regression().whiten
+        rows = columns / weighted_by[:, None] - self._damped.jacobian(x, smooth=columns.shape[1] == len(x))
+        rows = whiten(weights[:, None] * rows[self._live] / self._rate)
         return (
             lambda trial: np.append(misfit(trial), whiten(weights * (self._delays - self.predicted(trial)))),
-            np.vstack([columns, whiten(weights[:, None] * jacobian)]),
+            np.vstack([columns, rows]),
         )
 
     def _regression(self) -> LinearGaussian:

@@ -25,7 +25,6 @@ from .screening import bin_sums
 # These bound the cost, which grows as the readings times the square of the parameters.
 _MOST_OPTODES, _MOST_READINGS = 200, 12_000  # of the sources, and likewise of the detectors
 _REGION_STEPS, _MOST_STEPS = 2, 8
-_LINEAR_RANGE = 0.1  # of the change in the log readings, within which a Jacobian serves further steps
 _SHARE_STD = (0.1, 0.5)  # of SP3's fitted share: about 0 for diffuse light, and about 1 for real light
 _UNSHARED = 0.3  # of a reading's approximation error: what its pattern gets wrong
 
@@ -97,20 +96,17 @@ def fit_optics(
     x[parts["level"]] = np.median(data - model.log_light(x))
 
     times = arrivals and ArrivalFit(model, arrivals, used)
-    residuals, floor, linearised_at = first.residuals, instrument.domain.arrays.fineness, data
+    residuals, floor = first.residuals, instrument.domain.arrays.fineness
     unfitted = 1.0  # the share of the noise's variance that the fit leaves in its residuals
     for step in range(_MOST_STEPS):
         stage(f"fitting the optics, pass {step + 1} of at most {_MOST_STEPS}")
         variance = log_noise(residuals, np.exp(data - residuals)).variance() / unfitted + floor**2
         std = np.sqrt(variance + (_UNSHARED * model.errors @ x[parts["errors"]]) ** 2)
         weights, before = np.sqrt(robust_weights(residuals / std)) / std, model.log_light(x)
-        if step <= _REGION_STEPS or np.std(before - linearised_at) > _LINEAR_RANGE:
-            jacobian, linearised_at = model.jacobian(x, smooth=step >= _REGION_STEPS), before
-            of_delays = times and times.jacobian(x, jacobian)
-        columns = weights[:, None] * jacobian
+        columns = weights[:, None] * model.jacobian(x, smooth=step >= _REGION_STEPS)
         misfit: Map = partial(_misfit, model, data, weights)
         if times:
-            misfit, columns = times.joined(x, misfit, columns, of_delays)
+            misfit, columns = times.joined(x, misfit, columns, weights)
         if step >= _REGION_STEPS:
             linearised, share = misfit(x) + columns @ x, model.sp3_share
             prior_std = _estimated_std(
@@ -129,7 +125,6 @@ def fit_optics(
             break
         del columns, fit  # before the next ones take as much again
         if step == 0:
-            del jacobian
             errors = ApproximationErrors.of(model.excitation(x), live, coarsening)
             model.errors = errors.columns[used] - np.median(errors.columns[used], axis=0)
             if times:

@@ -121,8 +121,7 @@ def test_the_delays_jacobian_is_their_derivative():
     used = np.arange(16)
     model = ExcitationModel(stated, OpticsBasis(stated.instrument.domain), used >= 0, used, 0.0)
     fit, x = ArrivalFit(model, Arrivals(1.0, np.full(16, 0.5), np.full(16, 0.01)), used), np.zeros(model.size)
-    of_totals = model.jacobian(x, smooth=True)
-    misfit, columns = fit.joined(x, lambda _: np.zeros(16), of_totals, fit.jacobian(x, of_totals))
+    misfit, columns = fit.joined(x, lambda _: np.zeros(16), model.jacobian(x, smooth=True), np.ones(16))
     direction = np.zeros(model.size)
     for name in ("mua", "musp", "smooth"):
         direction[model.parts[name]] = np.random.default_rng(0).normal(size=len(direction[model.parts[name]]))
