@@ -38,8 +38,8 @@ class WithUptake:
     Attributes:
         shares: The ``chi_r``, in rows.
         responses: Their whitened readings.
-        error_std: That of the whitened errors along a response. It includes the mesh's, against which the edge
-            prior is strengthened: otherwise an organ would take over a lesion in it at no cost.
+        error_std: That of the whitened errors along a response. It includes the mesh's, against which the
+            edge prior is strengthened: otherwise an organ would take over a lesion in it at no cost.
     """
 
     inner: InnerSolver

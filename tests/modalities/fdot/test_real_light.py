@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fdotinv as fi
+from benchmarks.common.phantom_suite import PHANTOMS
 from fdotinv.light.calibration import calibration
 from tests.modalities.fdot.test_calibration import AMOUNT, GUESS, TRUE, check_image, disc, dye, model, scan
 from tests.preparing import prepared
@@ -65,6 +66,15 @@ def test_two_ranks_fit_on_a_coarser_mesh_too(mpirun):
     script = "from tests.modalities.fdot.test_real_light import *; x = optics_on_a_coarser_mesh()"
     done = mpirun("-c", f"{script}; disc(0.45).comm.rank or print(*x)")
     assert [float(word) for word in done.stdout.split()] == pytest.approx([0.02, 1], rel=0.1), done.stderr
+
+
+def test_an_organ_leaves_most_of_a_lesion_that_nearly_fills_it():
+    phantom = next(phantom for phantom in PHANTOMS if phantom.name == "organs, faint")
+    fitted, (_, ratios) = phantom.model(1.0), phantom.readings(1.0)
+    domain, result = fitted.domain, fi.reconstruct(fitted, ratios, noise=phantom.noise, progress=False)
+    assert result.inclusions[0].amount > 0.75 * domain.mass @ (
+        phantom.truth(domain.points) - phantom.background
+    )
 
 
 def test_an_organ_s_uptake_is_not_gathered_into_the_lesion_beside_it():
