@@ -171,7 +171,7 @@ class Cameras(Instrument):
     def moved(self, sources: np.ndarray, detectors: np.ndarray) -> "Cameras":
         """Slide each source along the skin, and pan each view along its image's axes."""
         pixels = panned(self.pixels, self.domain, detectors[self.pixels.source])
-        moved = Cameras(self.domain, self._slid(self.sources, sources), pixels)
+        moved = Cameras(self.domain, self._slid(self.sources, self.entries, sources), pixels)
         moved._calibration_bins = self._calibration_bins  # the same, and dear to cut in each step of a fit
         return moved
 

@@ -61,7 +61,10 @@ class Fibres(Instrument):
 
     def moved(self, sources: np.ndarray, detectors: np.ndarray) -> "Fibres":
         """Slide each source and each detector along the skin."""
-        slid = self._slid(self.sources, sources), self._slid(self.detectors, detectors)
+        slid = (
+            self._slid(self.sources, self.entries, sources),
+            self._slid(self.detectors, self._exits, detectors),
+        )
         return type(self)(self.domain, *slid, self.pairs)
 
     def on(self, domain: Domain) -> "Fibres":

@@ -13,7 +13,7 @@ from ...engine.problem.readings import Channels
 from ...fem.domain import Domain
 from ...geometry.optodes import Optodes
 from ...geometry.profiles import surface_profiles
-from ...geometry.surface import SurfacePoints
+from ...geometry.surface import SurfacePoints, nearest_on_surface
 from ...noise import Noise
 from .readout import Readout
 
@@ -98,11 +98,13 @@ class Instrument(ABC):
         """Return a column for each Gaussian on the skin: its weights on this rank's vertices, of sum 1."""
         return surface_profiles(self.domain.arrays, placed, widths)[:, self.domain.file_index].T
 
-    def _slid(self, optodes: Optodes, shifts: np.ndarray) -> Optodes:
-        """Move each optode in its tangent plane. A source inside the body stays where it is."""
-        placed, slid = optodes.placed_on(self.domain.arrays), copy.copy(optodes)
-        tangents = _tangents(placed.normals) * ~optodes.inside[:, None, None]
-        slid.positions = placed.points + (shifts[..., None] * tangents).sum(axis=1)
+    def _slid(self, optodes: Optodes, placed: SurfacePoints, shifts: np.ndarray) -> Optodes:
+        """Move each optode from its place along the skin. A source inside the body stays where it is."""
+        slid, inside = copy.copy(optodes), optodes.inside[:, None]
+        moved = placed.points + (shifts[..., None] * _tangents(placed.normals)).sum(axis=1)
+        if optodes.direction is None:  # far along its tangent plane, it would be refused as misplaced
+            moved = nearest_on_surface(self.domain.arrays, moved).points
+        slid.positions = np.where(inside, placed.points, moved)
         return slid
 
 

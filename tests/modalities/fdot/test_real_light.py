@@ -68,6 +68,15 @@ def test_two_ranks_fit_on_a_coarser_mesh_too(mpirun):
     assert [float(word) for word in done.stdout.split()] == pytest.approx([0.02, 1], rel=0.1), done.stderr
 
 
+def test_an_optode_that_a_fit_slides_far_stays_on_the_skin():
+    fibres = model().instrument
+    moved = fibres.moved(*(np.full((len(optodes), 1), 20.0) for optodes in fibres.optodes.values()))
+    for kind, points in moved.markers.items():
+        radii = np.linalg.norm([points, fibres.markers[kind]], axis=2)
+        assert radii[0] == pytest.approx(radii[1], rel=0.01)
+        assert np.linalg.norm(points - fibres.markers[kind], axis=1).min() > 5
+
+
 def test_an_organ_leaves_most_of_a_lesion_that_nearly_fills_it():
     phantom = next(phantom for phantom in PHANTOMS if phantom.name == "organs, faint")
     fitted, (_, ratios) = phantom.model(1.0), phantom.readings(1.0)
