@@ -51,7 +51,7 @@ def posterior(
     smoothed = np.array([inverse(row) for row in functionals])
     priors = space.total(np.einsum("ij,ij->i", functionals, smoothed))
     residuals = images = np.array([operator.matvec(row) for row in smoothed])
-    basis, products = np.empty((2, max_iterations, operator.shape[0]))
+    basis, products = (np.empty((max_iterations, operator.shape[0])) for _ in range(2))
     adjoints = np.empty((max_iterations, operator.shape[1]))
     gram, right = np.zeros((max_iterations, max_iterations)), np.zeros((max_iterations, len(functionals)))
     size, sizes, history = 0, priors, []
@@ -85,4 +85,5 @@ def posterior(
             before,
             max_iterations,
         ):
-            return Posterior(history[-1], gains, weight, modes, basis[:size].T @ vectors)
+            directions = np.matmul(vectors.T, basis[:size], out=products[:size])  # each may be gigabytes
+            return Posterior(history[-1], gains, weight, modes, directions.T)
