@@ -21,7 +21,7 @@ from .uptake import WithUptake, organ_shares
 
 _ALGORITHMS = {"mlsqr": mlsqr, "mlsmr": mlsmr}
 _MOMENTUM = 0.8
-_ALONG_AN_ORGAN = 0.25  # of the mesh's error, which some 16 resolved patterns share
+_MESH_ERROR_PER_MODE = 0.25  # 1 / sqrt(16): about so many resolved modes share the squared error E^2
 _MIN_NOISE_FRACTION = 0.5  # of a stated noise, where variance components are fitted and show less
 _OUTLIER_SHARE = 0.2  # of the squared residual, at which a nonlinear fit starts again without its outliers
 _NONLINEAR_CAP = 150  # iterations in a step
@@ -58,7 +58,7 @@ def default_steps(problem: Problem) -> Iterator[Iterate]:
             mesh_error=mesh_error,
             min_noise_fraction=_MIN_NOISE_FRACTION if errors.component_std else 1.0,
         )
-        error_std = np.hypot(errors.noise_norm / errors.count**0.5, _ALONG_AN_ORGAN * mesh_error)
+        error_std = np.hypot(errors.noise_norm / errors.count**0.5, _MESH_ERROR_PER_MODE * mesh_error)
         solver = WithUptake(solver, organs, list(map(errors.whiten, responses)), error_std)
         return solver, current.eta * (current.expected_norm or 0.0)
 

@@ -121,7 +121,7 @@ def fit_optics(
         unfitted = max(len(data) - fit.posterior.effective_parameters, 1) / len(data)
         if step == _MOST_STEPS - 1 or (step >= _REGION_STEPS and np.std(data - residuals - before) < floor):
             covariance, positions = fit.posterior.covariance, parts["positions"]
-            x[positions] = _slid(columns, linearised - columns @ mean, prior_std, positions)
+            x[positions] = _fitted_shifts(columns, linearised - columns @ mean, prior_std, positions)
             break
         del columns, fit  # before the next ones take as much again
         if step == 0:
@@ -132,8 +132,10 @@ def fit_optics(
     return OpticsFit(model, x, prior_std, covariance, errors, warnings, times.drift if times else None)
 
 
-def _slid(columns: np.ndarray, data: np.ndarray, prior_std: np.ndarray, positions: slice) -> np.ndarray:
-    """Return how far the evidence says that the optodes have slid.
+def _fitted_shifts(
+    columns: np.ndarray, data: np.ndarray, prior_std: np.ndarray, positions: slice
+) -> np.ndarray:
+    """Return the posterior mean of the optodes' shifts, under a prior whose std is set by empirical Bayes.
 
     The optics gain from positions that are free to absorb the model's errors, but the image does not.
     """
@@ -183,7 +185,10 @@ def _chance_of_real_light(
 def _estimated_std(
     columns: np.ndarray, data: np.ndarray, prior_std: np.ndarray, part: slice, most: float
 ) -> np.ndarray:
-    """Return ``prior_std`` with that of one ``part`` set by empirical Bayes, marginalising the others."""
+    """Return ``prior_std`` with that of one ``part`` set by empirical Bayes, marginalising the others.
+
+    The part's marginal posterior precision, less that of its prior, is the precision that the readings give.
+    """
     estimated = prior_std.copy()
     estimated[part] = most
     posterior = LinearGaussian(columns, WHOLE, estimated)

@@ -96,7 +96,7 @@ class Emission:
         )
 
     def release(self) -> None:
-        """Free the factor, if the products can do without it."""
+        """If the products are stored, build the ``operator`` now and free the factor that it needed."""
         if self.products == "stored" and self.operator:
             self.light.release()
 
