@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ..errors import InputError
 from ..runtime import threads
-from ..solvers.operators import Map, Operator
+from ..solvers.operators import Operator
 from . import startup
 
 AS_TESTED = False
@@ -104,23 +104,6 @@ def petsc_operator(matrix: Any) -> Operator:
         matrix.getLocalSize(),
         lambda x: applied(matrix.mult, right, left, x),
         lambda y: applied(matrix.multTranspose, left, right, y),
-    )
-
-
-def block_product(matrix: Any) -> Map:
-    """Return the product of a real PETSc matrix with this rank's rows of real or complex columns.
-
-    SciPy's kernel, which works along the rows, is three times as fast as PETSc's.
-    """
-    comm, firsts = matrix.comm.tompi4py(), matrix.getOwnershipRangesColumn()
-    rows = sparse.csr_matrix(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], firsts[-1]))
-    rows.eliminate_zeros()
-    if comm.size == 1:
-        return lambda fields: (rows @ np.ascontiguousarray(fields).view(float)).view(fields.dtype)
-    needed = np.unique(rows.indices)
-    rows, asked = rows[:, needed], comm.alltoall(np.split(needed, np.searchsorted(needed, firsts[1:-1])))
-    return lambda fields: (
-        rows @ np.vstack(comm.alltoall([fields[some - firsts[comm.rank]] for some in asked]))
     )
 
 

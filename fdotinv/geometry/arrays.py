@@ -123,6 +123,11 @@ class MeshArrays:
         return corners, centres, np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
 
     @cached_property
+    def boundary_areas(self) -> np.ndarray:
+        """The area of each boundary facet, or in 2D its length."""
+        return facet_areas(self.boundary_spheres[0])
+
+    @cached_property
     def boundary_normals(self) -> np.ndarray:
         """The outward unit normal of each boundary facet."""
         facets, opposite = self._boundary
@@ -134,6 +139,12 @@ class MeshArrays:
             normals = np.cross(edge, self.points[facets[:, 2]] - first)
         outward = np.sign(np.einsum("ij,ij->i", normals, first - self.points[opposite]))
         return normals * (outward / np.linalg.norm(normals, axis=1))[:, None]
+
+
+def facet_areas(corners: np.ndarray) -> np.ndarray:
+    """The areas of triangles, or the lengths of segments."""
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / edges.shape[1]
 
 
 def as_floats(value: Any) -> np.ndarray:

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import InputError
-from .arrays import MeshArrays
+from .arrays import MeshArrays, facet_areas
 from .optodes import Optodes
-from .surface import facet_areas
 
 MAX_ELECTRODES = 512
 

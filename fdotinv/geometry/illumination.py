@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .arrays import MeshArrays
+from .arrays import MeshArrays, facet_areas
 from .optodes import Optodes
 from .profiles import facet_quadrature
-from .surface import facet_areas
 
 _DIVISIONS = {2: 23, 3: 7}  # along a facet's edge, so that the rim of a lit patch is sharp on any mesh
 _NARROWEST = 0.25  # of the facets under a spot

@@ -27,12 +27,6 @@ def distances(points: np.ndarray, point: np.ndarray) -> np.ndarray:
     return np.sqrt(sum((axis - coordinate) ** 2 for axis, coordinate in zip(points.T, point, strict=True)))
 
 
-def facet_areas(corners: np.ndarray) -> np.ndarray:
-    """The areas of triangles, or the lengths of segments."""
-    edges = corners[:, 1:] - corners[:, :1]
-    return np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / edges.shape[1]
-
-
 def nearest_on_surface(arrays: MeshArrays, points: np.ndarray) -> SurfacePoints:
     corners, centres, radii = arrays.boundary_spheres
     gaps = (distances(centres, point) for point in points)

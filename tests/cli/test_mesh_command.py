@@ -13,7 +13,7 @@ from scipy.spatial import ConvexHull
 
 import fdotinv as fi
 from fdotinv.cli import main
-from fdotinv.geometry.surface import facet_areas
+from fdotinv.geometry.arrays import facet_areas
 from fdotinv.io.case import Case
 from fdotinv.io.meshes.formats import read_mesh_arrays
 from fdotinv.modalities.cases.mesh import load_mesh

@@ -6,7 +6,7 @@ import pytest
 
 import fdotinv as fi
 from fdotinv.fem import startup
-from fdotinv.fem.backend import PETSc, block_product, cholesky_options, configured_solver, fd
+from fdotinv.fem.backend import PETSc, cholesky_options, configured_solver, fd
 from fdotinv.fem.domain import Domain
 from fdotinv.priors.form import StiffnessForm
 from fdotinv.priors.stiffness import Stiffness
@@ -35,11 +35,6 @@ def test_one_process_factorises_by_cholmod_wherever_petsc_has_it():
     except PETSc.Error:
         pytest.skip("this PETSc has no CHOLMOD")
     assert configured_solver(matrix, cholesky_options(matrix.comm)).pc.getFactorSolverType() == "cholmod"
-
-
-def test_a_product_with_complex_columns_is_that_of_the_dense_matrix():
-    matrix, columns = small_matrix(), np.random.default_rng(0).random((3, 25, 2)) @ [1, 1j]
-    np.testing.assert_allclose(block_product(matrix)(columns.T), matrix[:, :] @ columns.T)
 
 
 def test_importing_leaves_a_script_s_collector_alone(monkeypatch):

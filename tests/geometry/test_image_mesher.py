@@ -8,10 +8,10 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from fdotinv import InputError
+from fdotinv.geometry.arrays import facet_areas
 from fdotinv.geometry.images import segmentation
 from fdotinv.geometry.images.mesher import mesh_labels
 from fdotinv.geometry.images.volume import Volume
-from fdotinv.geometry.surface import facet_areas
 
 TURN = Rotation.from_rotvec([0.3, -0.5, 0.4]).as_matrix()
 SHEAR = np.array([[1, 0, 0], [0, 1, 0.3], [0, 0, 1]])

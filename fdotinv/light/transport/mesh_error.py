@@ -4,19 +4,22 @@ One two-grid cycle, with the linear elements' factor as its coarse solver, finds
 difference, and nothing larger is factorised.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ...fem.backend import block_product, fd
+from ...fem.backend import fd
 from ...fem.domain import Domain
-from ...solvers.operators import Map
+from ...fem.row_matrix import RowMatrix
+from ...geometry.profiles import gaussian_quadratures
 from ..instruments.instrument import Instrument
 from .fields import Fields
 
 _SMOOTHING_STEPS, _PROJECTION_STEPS = 6, 3
-_SOURCES_AT_ONCE = 10
+_SOURCES_AT_ONCE = 16
+_PRECISION = np.float32  # the difference is needed to a few digits, and this halves the time
 _NARROWEST = 0.2  # of a cell: a narrower Gaussian is a point
 
 
@@ -27,76 +30,87 @@ def quadratic_exitance(fields: Fields, instrument: Instrument) -> np.ndarray:
     It is projected in L2 on the linear elements of the skin, so that any readout can read it.
     """
     light, domain = fields.light, instrument.domain
-    space = fd.FunctionSpace(domain.mesh, "CG", 2)
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
-
-    def assembled(form: Any) -> Any:
-        """Assemble with exact quadrature, in place of that of linear elements."""
-        exact = [integral.reconstruct(metadata={"quadrature_degree": 4}) for integral in form.integrals()]
-        return fd.assemble(fd.Form(exact), mat_type="aij").petscmat
-
-    matrix = assembled(light.real_form(u, v))
-    jacobi, steady = 1 / _l1_norms(matrix)[:, None], block_product(matrix)
-    delay = block_product(assembled(light.delay_form(u, v))) if light.frequency else None
-    matrix = fd.assemble(fd.interpolate(fd.TrialFunction(domain.space), space), mat_type="aij").petscmat
-    prolong, restrict = block_product(matrix), block_product(matrix.copy().transpose())
-    sources = _loads(domain, space, fields.loads, instrument.entries.points, instrument.sources.width)
-    test = fd.TestFunction(domain.space)
-    on_skin = block_product(assembled(u * test * fd.ds))
+    space, test = fd.FunctionSpace(domain.mesh, "CG", 2), fd.TestFunction(domain.space)
+    steady = _assembled(light.real_form, space)
+    delay = _assembled(light.delay_form, space) if light.frequency else None
+    jacobi = 1 / np.add.reduceat(np.abs(steady.rows.data), steady.rows.indptr[:-1])[:, None]
+    ends = _ends(domain, space)
+    means, sources = _means_of_ends(domain, space, ends), _loads(ends, fields.loads, instrument)
+    prolong = RowMatrix.summed(means, space, domain.space)
+    restrict = RowMatrix.summed(means.T, domain.space, space)
+    on_skin, skin_mass = (RowMatrix.of(fd.TrialFunction(V) * test * fd.ds) for V in (space, domain.space))
     areas = fd.assemble(test * fd.ds).dat.data_ro[:, None].clip(1e-300)
 
-    def residual(loads: np.ndarray, fine: np.ndarray) -> np.ndarray:
-        return loads - (steady(fine) - 1j * delay(fine) if delay else steady(fine))
+    def operator(fine: np.ndarray) -> np.ndarray:
+        return steady @ fine - 1j * (delay @ fine) if delay else steady @ fine
 
-    projected = fields.sources.copy()
+    projected = np.zeros_like(fields.sources)
     for start in range(0, projected.shape[1], _SOURCES_AT_ONCE):
         some = slice(start, start + _SOURCES_AT_ONCE)
-        loads, fine = sources[:, some].toarray(order="C"), prolong(fields.sources[:, some])
-        _smooth(fine, steady, jacobi, residual(loads, fine))
-        fine += prolong(light.solve(restrict(residual(loads, fine))))
+        residual = sources[:, some].toarray(order="C") - operator(prolong @ fields.sources[:, some])
+        change = _smoothed(steady, jacobi, residual.copy())
+        change += prolong @ light.solve(restrict @ (residual - operator(change)))
+        moments = on_skin @ change
         for _ in range(_PROJECTION_STEPS):  # of Jacobi, which stays local where an exact inverse would ring
-            projected[:, some] += on_skin(fine - prolong(projected[:, some])) / areas
-    return light.transport.exitance(projected)
+            projected[:, some] += (moments - skin_mass @ projected[:, some]) / areas
+    return light.transport.exitance(fields.sources + projected)
 
 
-def _l1_norms(matrix: Any) -> np.ndarray:
-    starts, _, entries = matrix.getValuesCSR()
-    return np.add.reduceat(np.abs(entries, out=entries), starts[:-1])
+def _assembled(form: Callable[[Any, Any], Any], space: Any) -> RowMatrix:
+    """Assemble with exact quadrature, in place of that of linear elements."""
+
+    def exact(u: Any, v: Any) -> Any:
+        return fd.Form(
+            [part.reconstruct(metadata={"quadrature_degree": 4}) for part in form(u, v).integrals()]
+        )
+
+    return RowMatrix.by_cells(exact, space, _PRECISION)
 
 
-def _smooth(fields: np.ndarray, product: Map, jacobi: np.ndarray, residual: np.ndarray) -> None:
-    """Apply Chebyshev's iteration of the fourth kind to l1 Jacobi, whose spectrum needs no estimate."""
+def _smoothed(matrix: RowMatrix, jacobi: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Solve for the ``residual`` roughly, by Chebyshev's iteration of the fourth kind, and overwrite it.
+
+    The preconditioner is l1 Jacobi, whose spectrum needs no estimate.
+    """
     step = 4 / 3 * jacobi * residual
+    change = step.copy()
     for k in range(1, _SMOOTHING_STEPS):
-        fields += step
-        residual -= product(step)
+        residual -= matrix @ step
         step *= (2 * k - 1) / (2 * k + 3)
         step += (8 * k + 4) / (2 * k + 3) * jacobi * residual
-    fields += step
+        change += step
+    return change
 
 
-def _loads(domain: Domain, space: Any, linear: Any, centres: np.ndarray, widths: np.ndarray) -> Any:
-    """Build the optodes' loads on ``space``, each of the same strength as its ``linear`` one."""
-    arrays, total = domain.arrays, domain.vectors.total
-    strengths = total(np.ravel(linear.sum(axis=0)))
-    hats = domain.sampling(total(linear.T @ domain.points) / strengths[:, None])
-    ends = _ends(domain, space)
-    first, second = (hats[:, end].T.tocsc() for end in ends)
-    on_vertex = sparse.diags(np.equal(*ends) * 1.0)
-    points = (4 * first.multiply(second) - on_vertex @ (2 * first.multiply(second) + first)).tocsc()
-    centre, width = fd.Constant(centres[0]), fd.Constant(1.0)
-    offset = fd.SpatialCoordinate(domain.mesh) - centre
-    profile = fd.exp(-fd.inner(offset, offset) / (2 * width**2)) * fd.TestFunction(space) * fd.ds(degree=10)
-    columns = []
-    for k in range(len(widths)):
-        columns.append(points[:, [k]])
-        if widths[k] > _NARROWEST * arrays.spacing:
-            centre.assign(centres[k])
-            width.assign(widths[k])
-            load = fd.assemble(profile).dat.data_ro
-            if (integral := total(load.sum())) > 0:
-                columns[k] = sparse.csc_matrix((load * (np.abs(load) > 1e-7 * integral) / integral)[:, None])
-    return (sparse.hstack(columns) @ sparse.diags(strengths)).tocsc()
+def _means_of_ends(domain: Domain, space: Any, ends: np.ndarray) -> sparse.coo_matrix:
+    """Build this rank's part of the interpolation, in which a node has the mean of its two ``ends``."""
+    numbers = np.zeros(len(domain.arrays.points), dtype=int)
+    numbers[domain.file_index_with_halo] = domain.space.dof_dset.lgmap.indices
+    places = np.tile(space.dof_dset.lgmap.indices[: ends.shape[1]], 2), numbers[ends.ravel()]
+    return sparse.coo_matrix((np.full(ends.size, 0.5, _PRECISION), places), (space.dim(), domain.space.dim()))
+
+
+def _loads(ends: np.ndarray, linear: Any, instrument: Instrument) -> Any:
+    """Build the sources' loads on the quadratic nodes, each of the same strength as its ``linear`` one.
+
+    In barycentric coordinates the basis is ``b_i (2 b_i - 1)`` at a vertex and ``4 b_i b_j`` on an edge.
+    """
+    domain, widths = instrument.domain, instrument.sources.width
+    strengths, count = domain.vectors.total(np.ravel(linear.sum(axis=0))), len(domain.arrays.points)
+    centroids = domain.sampling(domain.vectors.total(linear.T @ domain.points) / strengths[:, None])
+    nodes = sparse.csr_array((np.arange(1, ends.shape[1] + 1), ends), (count, count))  # 0 if another rank's
+    entries = []
+    for k, (corners, b, weights) in enumerate(
+        gaussian_quadratures(domain.arrays, instrument.entries, widths)
+    ):
+        if widths[k] <= _NARROWEST * domain.arrays.spacing:
+            corners, b, weights = centroids[k].indices[None], centroids[k].data[None], np.ones((1, 1))
+        i, j = np.triu_indices(corners.shape[1])
+        rows = nodes[*np.sort([corners[:, i].ravel(), corners[:, j].ravel()], axis=0)]
+        values = strengths[k] * weights @ (b[:, i] * np.where(i == j, 2 * b[:, i] - 1, 4 * b[:, j]))
+        entries.append((values.ravel(), rows, np.full(len(rows), k)))
+    values, *places = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csc_matrix((values, places), (ends.shape[1] + 1, len(widths)), _PRECISION)[1:]
 
 
 def _ends(domain: Domain, space: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...fem.backend import block_product, fd
+from ...fem.row_matrix import RowMatrix
 from .fields import Fields
 from .solver import LightSolver
 from .transport import Transport
@@ -25,18 +25,18 @@ class Pulse:
 
     def __init__(self, transport: Transport, loads: Any) -> None:
         light, total = LightSolver(transport, damping=_SHIFT), transport.medium.domain.vectors.total
-        mass = block_product(fd.assemble(light.time_form(*light.arguments())).petscmat)
+        mass = RowMatrix.of(light.time_form(*light.arguments()))
         fields = light.solve(loads)
         basis = np.zeros((fields.shape[1], _STEPS, len(fields)))
         reduced, norms = np.zeros((len(basis), _STEPS, _STEPS)), []
         for step in range(_STEPS):
-            weighted = mass(fields)
+            weighted = mass @ fields
             norms.append(np.sqrt(total(np.sum(fields * weighted, axis=0))).clip(1e-300))
             basis[:, step], known = (fields / norms[-1]).T, basis[:, : step + 1]
             fields = light.solve(weighted / norms[-1])
             # Twice, since once leaves rounding errors that would outshine the far light.
             for _ in range(2):
-                parts = total(known @ mass(fields).T.copy()[:, :, None])
+                parts = total(known @ (mass @ fields).T.copy()[:, :, None])
                 fields = fields - (parts.swapaxes(1, 2) @ known)[:, 0].T
                 reduced[:, : step + 1, step] += parts[:, :, 0]
         light.release()
