@@ -135,8 +135,7 @@ def _share(arrays: MeshArrays, comm: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(arrays.cells)), arrays.cells
     if comm.rank:
         return comm.scatter(None)
-    centres: Any = sum(arrays.points[corner] for corner in arrays.cells.T)
-    return comm.scatter([(rows, arrays.cells[rows]) for rows in bisected(centres, comm.size)])
+    return comm.scatter([(rows, arrays.cells[rows]) for rows in bisected(arrays.cell_centres, comm.size)])
 
 
 def _owners(names: np.ndarray, points: np.ndarray, comm: Any) -> tuple[np.ndarray, np.ndarray]:

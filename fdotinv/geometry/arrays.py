@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add, xor
 from typing import Any
 
 import numpy as np
+
+from .neighbours import point_tree
 
 MM_PER_UNIT = {"mm": 1.0, "cm": 10.0, "m": 1000.0}
 
@@ -36,7 +39,7 @@ class MeshArrays:
         """What follows from all the cells is found before a mesh goes to other ranks, and not by each."""
         for name in ("diameter", "vertex_spacings", "boundary_normals"):
             getattr(self, name)
-        return vars(self)
+        return {name: value for name, value in vars(self).items() if name != "cell_tree"}
 
     @property
     def dimension(self) -> int:
@@ -62,11 +65,21 @@ class MeshArrays:
 
     @cached_property
     def cell_volumes(self) -> np.ndarray:
-        first = self.points[self.cells[:, 0]]
-        a, b, *c = (self.points[corner] - first for corner in self.cells.T[1:])
+        first, *others = (self.points.take(corner, axis=0) for corner in self.cells.T)
+        a, b, *c = (np.subtract(other, first, out=other).T for other in others)
         if c:
-            return np.abs(np.einsum("ij,ij->i", np.cross(a, b), c[0])) / 6
-        return np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+            return np.abs(sum((a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2]) * c[0][k] for k in range(3))) / 6
+        return np.abs(a[0] * b[1] - a[1] * b[0]) / 2
+
+    @property
+    def cell_centres(self) -> np.ndarray:
+        """The centroid of each cell."""
+        return sum(self.points.take(corner, axis=0) for corner in self.cells.T) / self.cells.shape[1]
+
+    @cached_property
+    def cell_tree(self) -> Any:
+        """A k-d tree of the ``cell_centres``."""
+        return point_tree(self.cell_centres, compact_nodes=False)
 
     @cached_property
     def spacing(self) -> float:
@@ -96,19 +109,26 @@ class MeshArrays:
         )
         return np.divide(amounts, volumes, out=np.full(len(self.points), float(by_cell[0])), where=self.used)
 
+    def facet_keys(self) -> np.ndarray:
+        """Identify each cell's facet opposite each of its corners, by a sum of ``vertex_keys``."""
+        keys = vertex_keys(len(self.points)).take(self.cells)
+        return np.subtract(reduce(add, keys.T)[:, None], keys, out=keys)
+
     @cached_property
     def _boundary(self) -> tuple[np.ndarray, np.ndarray]:
-        corners = self.dimension + 1
-        ordered = np.sort(self.cells, axis=1).astype(np.int32, copy=False)
-        facets = np.concatenate([np.delete(ordered, k, axis=1) for k in range(corners)])
-        leading = facets[:, 0].astype(np.int64) * len(self.points) + facets[:, 1]
-        if len(self.points) < 2**21:
-            order = np.argsort(leading * len(self.points) + facets[:, -1])
-        else:
-            order = np.lexsort((facets[:, -1], leading))
-        shared = (np.diff(leading[order]) == 0) & (np.diff(facets[order, -1]) == 0)
-        alone = np.sort(order[~(np.append(shared, False) | np.append(False, shared))])
-        return facets[alone], ordered.T.ravel()[alone]
+        """The facets that one cell alone has, and that cell's opposite vertices."""
+        # Only facets among boundary vertices are sorted. Round any other vertex, each facet is met twice.
+        keys, unpaired = self.facet_keys(), np.zeros(len(self.points), np.uint64)
+        np.bitwise_xor.at(unpaired, self.cells.ravel(), (keys ^ reduce(xor, keys.T)[:, None]).ravel())
+        on_boundary = unpaired != 0
+        ordered = np.sort(self.cells[sum(on_boundary.take(self.cells.T)) >= self.dimension], axis=1)
+        facets = np.concatenate([np.delete(ordered, k, axis=1) for k in range(self.dimension + 1)])
+        facets, opposite = (
+            part[on_boundary[facets].all(axis=1)].astype(np.int32) for part in (facets, ordered.T.ravel())
+        )
+        keys = vertex_keys(len(self.points))[facets].sum(axis=1)
+        _, kinds, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        return facets[counts[kinds] == 1], opposite[counts[kinds] == 1]
 
     @property
     def boundary_facets(self) -> np.ndarray:
@@ -139,6 +159,11 @@ class MeshArrays:
             normals = np.cross(edge, self.points[facets[:, 2]] - first)
         outward = np.sign(np.einsum("ij,ij->i", normals, first - self.points[opposite]))
         return normals * (outward / np.linalg.norm(normals, axis=1))[:, None]
+
+
+def vertex_keys(count: int) -> np.ndarray:
+    """Random integers whose wrapped sum identifies a set of vertices, which is faster than sorting each."""
+    return np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64)
 
 
 def facet_areas(corners: np.ndarray) -> np.ndarray:

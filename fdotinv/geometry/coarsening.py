@@ -86,32 +86,36 @@ def _triangulated(arrays: MeshArrays, points: np.ndarray, inner: np.ndarray) -> 
     delaunay = Delaunay(points - points.mean(axis=0))
     cells, neighbours = delaunay.simplices, delaunay.neighbors
     quality, outer = cell_quality(points, cells), ~inner[cells].any(axis=1)
-    centres = points[cells[outer]].mean(axis=1)
-    away = np.linalg.norm(interpolation_matrix(arrays, centres) @ arrays.points - centres, axis=1)
     keep = np.append(quality > 1e-4, False)  # the last stands for the outside, whose number is -1
-    keep[:-1][outer] &= away < 1e-6 * arrays.spacing
-    while (peeled := keep[:-1] & outer & (quality < _SLIVER) & ~keep[neighbours].all(axis=1)).any():
-        keep[:-1] &= ~peeled
+
+    def peel_slivers() -> None:
+        while (peeled := keep[:-1] & outer & (quality < _SLIVER) & ~keep[neighbours].all(axis=1)).any():
+            keep[:-1] &= ~peeled
+
+    peel_slivers()  # which spares the search for most of the cells that lie outside
+    tested = np.flatnonzero(keep[:-1] & outer)
+    centres = points[cells[tested]].mean(axis=1)
+    away = np.linalg.norm(interpolation_matrix(arrays, centres) @ arrays.points - centres, axis=1)
+    keep[tested] = away < 1e-6 * arrays.spacing
+    peel_slivers()
     rows, sides = np.nonzero(keep[:-1, None] & keep[neighbours])
     pieces = component_labels(len(cells), rows, neighbours[rows, sides])
     return cells[pieces == np.bincount(pieces[keep[:-1]]).argmax()]
 
 
 def _copy_labels(fine: MeshArrays, coarse: MeshArrays, origins: np.ndarray) -> None:
-    def nearest(own: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-        return point_tree(fine.points[theirs].mean(axis=1)).query(coarse.points[own].mean(axis=1))[1]
-
     coarse.region_names = dict(fine.region_names)
     coarse.point_data = {name: values[origins] for name, values in fine.point_data.items()}
     if fine.vertex_regions is not None:
         coarse.vertex_regions = fine.vertex_regions[origins]
     if fine.cell_regions is not None:
-        coarse.cell_regions = fine.cell_regions[nearest(coarse.cells, fine.cells)]
+        coarse.cell_regions = fine.cell_regions[fine.cell_tree.query(coarse.cell_centres)[1]]
     if fine.tagged_facets is not None and fine.facet_tags is not None:
         tags: dict[tuple[int, ...], list[int]] = {}
         for facet, tag in zip(np.sort(fine.tagged_facets).tolist(), fine.facet_tags.tolist(), strict=True):
             tags.setdefault(tuple(facet), []).append(tag)
-        beneath = np.sort(fine.boundary_facets[nearest(coarse.boundary_facets, fine.boundary_facets)])
+        nearest = point_tree(fine.boundary_spheres[1]).query(coarse.boundary_spheres[1])[1]
+        beneath = np.sort(fine.boundary_facets[nearest])
         found = [tags.get(tuple(facet), []) for facet in beneath.tolist()]
         coarse.tagged_facets = coarse.boundary_facets.repeat([len(own) for own in found], axis=0)
         coarse.facet_tags = np.array([tag for own in found for tag in own], dtype=int)

@@ -7,7 +7,6 @@ from scipy import sparse
 
 from ..errors import InputError
 from .arrays import MeshArrays
-from .neighbours import point_tree
 from .surface import nearest_in_simplices
 
 _CHUNK = 20_000
@@ -19,13 +18,11 @@ def interpolation_matrix(arrays: MeshArrays, points: np.ndarray) -> sparse.csr_m
     A point outside the mesh gets the value at the nearest point of a nearby cell.
     """
     points = np.asarray(points, dtype=float)
-    centres = sum(arrays.points[corner] for corner in arrays.cells.T) / arrays.cells.shape[1]
-    tree = point_tree(centres, compact_nodes=False)
     cells = np.empty(len(points), dtype=int)
     weights = np.empty((len(points), arrays.dimension + 1))
     for start in range(0, len(points), _CHUNK):
         chunk = slice(start, start + _CHUNK)
-        cells[chunk], weights[chunk] = _locate(arrays, tree, points[chunk])
+        cells[chunk], weights[chunk] = _locate(arrays, points[chunk])
     offsets = np.arange(len(points) + 1) * weights.shape[1]
     shape = (len(points), len(arrays.points))
     return sparse.csr_matrix((weights.ravel(), arrays.cells[cells].ravel(), offsets), shape=shape)
@@ -53,13 +50,13 @@ def checked_points(points: Any, dimension: int, what: str) -> np.ndarray:
     return points
 
 
-def _locate(arrays: MeshArrays, tree: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _locate(arrays: MeshArrays, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     cells = np.zeros(len(points), dtype=int)
     weights = np.zeros((len(points), arrays.dimension + 1))
     pending = np.arange(len(points))
     for neighbours in (1, 4, 24, 160):
-        ranks = np.arange(1, min(neighbours, tree.n) + 1)
-        nearby = tree.query(points[pending], k=ranks)[1]
+        ranks = np.arange(1, min(neighbours, len(arrays.cells)) + 1)
+        nearby = arrays.cell_tree.query(points[pending], k=ranks)[1]
         trial = _barycentric(arrays.points[arrays.cells[nearby]], points[pending, None])
         best = trial.min(axis=2).argmax(axis=1)
         rows = np.arange(len(pending))

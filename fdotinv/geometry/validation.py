@@ -124,14 +124,8 @@ def _check_volumes(source: object, arrays: MeshArrays) -> None:
         )
 
 
-def vertex_keys(count: int) -> np.ndarray:
-    """Random integers whose wrapped sum identifies a set of vertices, which is faster than sorting each."""
-    return np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64)
-
-
 def _check_overlaps(source: object, arrays: MeshArrays) -> None:
-    keys = vertex_keys(len(arrays.points))[arrays.cells]
-    facets = np.subtract(keys.sum(axis=1, keepdims=True), keys, out=keys).ravel()
+    facets = arrays.facet_keys().ravel()
     facets.sort()
     if np.any(facets[2:] == facets[:-2]) or np.all(facets[::2][: len(facets) // 2] == facets[1::2]):
         raise InputError(

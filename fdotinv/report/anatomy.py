@@ -4,9 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ..geometry.arrays import MeshArrays
+from ..geometry.arrays import MeshArrays, vertex_keys
 from ..geometry.images.volume import Volume
-from ..geometry.validation import vertex_keys
 from ..geometry.voxels import Grid
 
 _MOST_FACETS = 200_000

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from ...errors import InputError, require
-from ..arrays import MeshArrays
+from ..arrays import MeshArrays, vertex_keys
 from ..gmsh_model import gmsh_model, points_and_cells
 from ..neighbours import component_labels, point_tree
 from ..smoothing import volume_gradients
-from ..validation import checked_mesh, vertex_keys
+from ..validation import checked_mesh
 from .borders import LATTICE, STEP, SmoothLabels
 from .polish import moved, opened, sharpest_angles, towards_volumes
 from .regions import LabelAt, cell_labels

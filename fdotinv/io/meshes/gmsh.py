@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError, quoted
-from ...geometry.arrays import MeshArrays
-from ...geometry.validation import check_size, unsupported_cells, vertex_keys, whole_numbers
+from ...geometry.arrays import MeshArrays, vertex_keys
+from ...geometry.validation import check_size, unsupported_cells, whole_numbers
 from ..text import decode, read_bytes
 from .blocks import Block, mesh_from_blocks, vertex_indices
 

@@ -58,24 +58,24 @@ class ArrivalFit:
     def joined(
         self, x: np.ndarray, misfit: Map, columns: np.ndarray, weighted_by: np.ndarray
     ) -> tuple[Map, np.ndarray]:
-        """Append the delays' rows to the totals' ``misfit`` and ``columns``, with the noise at ``x``."""
-        predicted = self.predicted(x)
-        self.drift = float(self._regression().fit(self._weights * (self._delays - predicted))[0])
-        residuals, least = (
-            self._delays - predicted - self.drift,
-            np.hypot(self._std, _LEAST_ERROR * predicted),
-        )
-        self._weights = weights = delay_weights(residuals, least, predicted)
-        whiten = self._regression().whiten
-        rows = columns / weighted_by[:, None] - self._damped.jacobian(x, smooth=columns.shape[1] == len(x))
-        rows = whiten(weights[:, None] * rows[self._live] / self._rate)
-        return (
-            lambda trial: np.append(misfit(trial), whiten(weights * (self._delays - self.predicted(trial)))),
-            np.vstack([columns, rows]),
-        )
+        """Append the delays' rows to the totals' ``misfit`` and ``columns``, with the noise at ``x``.
 
-    def _regression(self) -> LinearGaussian:
-        return LinearGaussian(self._weights[:, None], WHOLE, DRIFT_STD)
+        The arguments and the results have the model's ``rows`` alone.
+        """
+        predicted, model = self.predicted(x), self._model
+        regression = LinearGaussian(self._weights[:, None], WHOLE, DRIFT_STD)
+        self.drift = float(regression.fit(self._weights * (self._delays - predicted))[0])
+        least_std = np.hypot(self._std, _LEAST_ERROR * predicted)
+        self._weights = delay_weights(self._delays - predicted - self.drift, least_std, predicted)
+        live = self._live[model.rows]
+        own = (np.cumsum(self._live) - 1)[model.rows][live]
+        weights = self._weights[own]
+        whiten = LinearGaussian(weights[:, None], model.basis.domain.vectors, DRIFT_STD).whiten
+        rows = columns / weighted_by[:, None] - self._damped.jacobian(x, smooth=columns.shape[1] == len(x))
+        return (
+            lambda at: np.append(misfit(at), whiten(weights * (self._delays - self.predicted(at))[own])),
+            np.vstack([columns, whiten(weights[:, None] * rows[live] / self._rate)]),
+        )
 
 
 def delay_weights(residuals: np.ndarray, least_std: np.ndarray, delays: np.ndarray) -> np.ndarray:

@@ -97,9 +97,8 @@ def _fitted(
     fine, coarse = (e.instrument.for_calibration(live)[0].read(e.exitance) for e in (stated, own))
     coarsening = log_gap(fine, coarse) * (domain is not medium.domain)
     optics_std = [basis.prior_std(std) for std in medium.prior_std]
-    fit = fit_optics(
-        own, OpticsBasis(domain, basis), screening.light, screening.sound, coarsening, optics_std, arrivals
-    )
+    own_basis = basis if domain is medium.domain else OpticsBasis(domain, basis)
+    fit = fit_optics(own, own_basis, screening.light, screening.sound, coarsening, optics_std, arrivals)
 
     x, musp_std = shrunk_scattering(fit)
     factors, shifts = fit.model.factors(x, basis), fit.model.shifts(x)

@@ -34,6 +34,7 @@ class ExcitationModel:
         errors: The columns of the approximation errors, which are zero until the fit sets them.
         sp3_share: The index of the coefficient of the gap between SP3 and diffusion.
         light: The solver in the optics of the last call.
+        rows: This rank's share of the used readings. It holds only these rows of the Jacobian.
     """
 
     def __init__(
@@ -42,12 +43,15 @@ class ExcitationModel:
         instrument = stated.instrument
         self._stated, self._live, self._used, self._faint = stated, live, used, faint
         self.light, self._domain = stated.light, instrument.domain
+        self.rows = slice(self._domain.comm.rank, None, self._domain.comm.size)
         self.basis, self.errors = basis, np.zeros((len(used), len(PRIORS)))
         self._by_optics = OpticsJacobian(stated.light.transport, on_cells=True)
 
         pairs = instrument.for_calibration(live)[0].pairs[used]
         channels = instrument.channels(pairs)
-        self._gains = np.hstack([kind.index[:, None] == np.unique(kind.index) for kind in channels])
+        self._gains = sparse.hstack(
+            [indicators(k.index, len(k.names))[:, np.unique(k.index)] for k in channels], "csr"
+        )
         # What slides is each source, and each detector or camera.
         self._sliders = (
             indicators(pairs[:, 0], len(instrument.sources)),
@@ -99,16 +103,18 @@ class ExcitationModel:
         return np.log(np.maximum(light + self._faint * x[self.parts["dark"]], light / 10))
 
     def jacobian(self, x: np.ndarray, *, smooth: bool) -> np.ndarray:
-        """Differentiate ``log_light``. The last columns, of the ``smooth`` absorption, are optional."""
-        fields, dark_share = self._fields(x), self._faint * np.exp(-self.log_light(x))[:, None]
+        """Differentiate the ``rows`` of ``log_light``. The last columns, of ``smooth``, are optional."""
+        fields, rows = self._fields(x), self.rows
+        dark_share = self._faint * np.exp(-self.log_light(x))[rows, None]
         medium, cells, basis = fields.light.medium, self._domain.cell_values, self.basis
         mua, musp = sparse.diags(cells(medium.mua)), sparse.diags(cells(medium.musp))
         patterns = sparse.hstack([basis.in_region, basis.hats]) if smooth else basis.in_region
-        by_mua = self._by_optics.matrix(fields, mua @ patterns, sparse.csr_matrix(patterns.shape))
-        by_musp = self._by_optics.matrix(fields, 0 * basis.in_region, musp @ basis.in_region)
+        by_mua = self._by_optics.matrix(fields, mua @ patterns, sparse.csr_matrix(patterns.shape))[rows]
+        by_musp = self._by_optics.matrix(fields, 0 * basis.in_region, musp @ basis.in_region)[rows]
         by_region, by_knot = np.hsplit(by_mua, [len(basis.regions)])
-        columns = [by_region @ basis.regions, by_musp @ basis.regions, *self._by_positions(x), self._gains]
-        jacobian = np.hstack([*columns, self.errors, np.ones((len(dark_share), 2)), by_knot])
+        columns = [by_region @ basis.regions, by_musp @ basis.regions, *self._by_positions(x)]
+        columns += [self._gains[rows].toarray(), self.errors[rows], np.ones((len(dark_share), 2)), by_knot]
+        jacobian = np.hstack(columns)
         light_share = 1 - dark_share * x[self.parts["dark"]]
         clamped = light_share >= 10  # where log_light ignores the dark level
         jacobian *= np.where(clamped, 1, light_share.clip(0))
@@ -152,5 +158,5 @@ class ExcitationModel:
             block = sparse.hstack(
                 [kind.multiply(slope) for kind, slope in zip(self._sliders, slopes, strict=True)]
             )
-            blocks.append(block.tocsc()[:, self._sliding].toarray())
+            blocks.append(block.tocsr()[self.rows][:, self._sliding].toarray())
         return blocks

@@ -1,7 +1,6 @@
 """The maximum a posteriori (MAP) fit of the optics, gains and positions to the excitation readings."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.special import expit
@@ -10,8 +9,8 @@ from ...runtime.memory import available_to_all
 from ...runtime.progress import stage
 from ...solvers.empirical_bayes import likeliest_std
 from ...solvers.linear_gaussian import LinearGaussian
-from ...solvers.operators import WHOLE, Map
-from ...solvers.outer.few_parameters import Fit, fit_parameters
+from ...solvers.operators import Map
+from ...solvers.outer.few_parameters import gauss_newton_step
 from ...solvers.robust import robust_weights
 from ..transport.fields import Excitation
 from .approximation import PRIORS, ApproximationErrors
@@ -81,50 +80,45 @@ def fit_optics(
         f"Free memory is short, so the optics were fitted to {len(used):,} of {len(wanted):,} readings. With "
         "more memory the result would be a little different, and more certain."
     ] * (len(used) < len(wanted))
-    first, data = (
-        compare(measured[used], modelled[used], instrument.channels(readout.pairs[used])),
-        np.log(measured[used]),
-    )
+    first = compare(measured[used], modelled[used], instrument.channels(readout.pairs[used]))
     model = ExcitationModel(stated, basis, live, used, np.quantile(measured[used], 0.05))
     parts, mean, prior_std = model.parts, np.zeros(model.size), np.full(model.size, np.inf)
     mean[parts["errors"]], prior_std[parts["errors"]] = np.transpose(list(PRIORS.values()))
     prior_std[parts["mua"]], prior_std[parts["musp"]] = optics_std
     prior_std[parts["positions"]], prior_std[parts["gains"]] = POSITION_STD, LOG_GAIN_STD
     prior_std[parts["dark"]] = 1e-6 if arrivals else 1.0  # histograms have shown their own
-    x = mean.copy()
+    x, data = mean.copy(), np.log(measured[used])
     x[parts["mua"].start] = 2 * np.log(np.clip(first.slope, 0.5, 2))  # mu_eff goes as the root of mua
     x[parts["level"]] = np.median(data - model.log_light(x))
 
-    times = arrivals and ArrivalFit(model, arrivals, used)
+    times = ArrivalFit(model, arrivals, used) if arrivals else None
     residuals, floor = first.residuals, instrument.domain.arrays.fineness
     unfitted = 1.0  # the share of the noise's variance that the fit leaves in its residuals
-    for step in range(_MOST_STEPS):
-        stage(f"fitting the optics, pass {step + 1} of at most {_MOST_STEPS}")
+    for count in range(_MOST_STEPS):
+        stage(f"fitting the optics, pass {count + 1} of at most {_MOST_STEPS}")
         variance = log_noise(residuals, np.exp(data - residuals)).variance() / unfitted + floor**2
         std = np.sqrt(variance + (_UNSHARED * model.errors @ x[parts["errors"]]) ** 2)
         weights, before = np.sqrt(robust_weights(residuals / std)) / std, model.log_light(x)
-        columns = weights[:, None] * model.jacobian(x, smooth=step >= _REGION_STEPS)
-        misfit: Map = partial(_misfit, model, data, weights)
-        if times:
-            misfit, columns = times.joined(x, misfit, columns, weights)
-        if step >= _REGION_STEPS:
-            linearised, share = misfit(x) + columns @ x, model.sp3_share
-            prior_std = _estimated_std(
-                columns, linearised - columns @ mean, prior_std, parts["smooth"], LOG_MUA_STD
+        step = _Step(model, data, weights, times, x, smooth=count >= _REGION_STEPS)
+        if count >= _REGION_STEPS:
+            prior_std = step.estimated_std(mean, prior_std, parts["smooth"], LOG_MUA_STD)
+        if count == _REGION_STEPS:
+            share = model.sp3_share
+            mean[share], prior_std[share] = (
+                _chance_of_real_light(share, *step.posterior(mean, prior_std)),
+                1e-3,
             )
-        if step == _REGION_STEPS:
-            real = _chance_of_real_light(share, columns, linearised, mean, prior_std)
-            mean[share], prior_std[share] = real, 1e-3
-        fit = _gauss_newton_step(misfit, x, columns, mean, prior_std)
-        x = np.pad(fit.parameters, (0, model.size - len(fit.parameters)))
+        x, effective_parameters = step.taken(mean, prior_std)
         residuals = data - model.log_light(x)
-        unfitted = max(len(data) - fit.posterior.effective_parameters, 1) / len(data)
-        if step == _MOST_STEPS - 1 or (step >= _REGION_STEPS and np.std(data - residuals - before) < floor):
-            covariance, positions = fit.posterior.covariance, parts["positions"]
-            x[positions] = _fitted_shifts(columns, linearised - columns @ mean, prior_std, positions)
+        unfitted = max(len(data) - effective_parameters, 1) / len(data)
+        if count == _MOST_STEPS - 1 or (count >= _REGION_STEPS and np.std(data - residuals - before) < floor):
+            # The optics gain from positions that are free to absorb the model's errors; the image does not.
+            shifts_std = step.estimated_std(mean, prior_std, parts["positions"], 2 * POSITION_STD)
+            x[parts["positions"]] = step.posterior(mean, shifts_std)[0][parts["positions"]]
+            covariance = step.posterior(mean, prior_std)[1]
             break
-        del columns, fit  # before the next ones take as much again
-        if step == 0:
+        del step  # before the next Jacobian takes as much again
+        if count == 0:
             errors = ApproximationErrors.of(model.excitation(x), live, coarsening)
             model.errors = errors.columns[used] - np.median(errors.columns[used], axis=0)
             if times:
@@ -132,70 +126,75 @@ def fit_optics(
     return OpticsFit(model, x, prior_std, covariance, errors, warnings, times.drift if times else None)
 
 
-def _fitted_shifts(
-    columns: np.ndarray, data: np.ndarray, prior_std: np.ndarray, positions: slice
-) -> np.ndarray:
-    """Return the posterior mean of the optodes' shifts, under a prior whose std is set by empirical Bayes.
+class _Step:
+    """One Gauss-Newton step from ``x``. Each rank holds the model's ``rows`` of the weighted Jacobian.
 
-    The optics gain from positions that are free to absorb the model's errors, but the image does not.
+    The methods take the prior's ``mean`` and standard deviations, which the step may itself estimate.
     """
-    slid_std = _estimated_std(columns, data, prior_std, positions, 2 * POSITION_STD)
-    return LinearGaussian(columns, WHOLE, slid_std).fit(data)[positions]
+
+    def __init__(
+        self,
+        model: ExcitationModel,
+        data: np.ndarray,
+        weights: np.ndarray,
+        times: ArrivalFit | None,
+        x: np.ndarray,
+        *,
+        smooth: bool,
+    ) -> None:
+        weights, columns = weights[model.rows], model.jacobian(x, smooth=smooth)
+        columns *= weights[:, None]
+        self._misfit: Map = lambda at: weights * (data - model.log_light(at))[model.rows]
+        if times:
+            self._misfit, columns = times.joined(x, self._misfit, columns, weights)
+        self._x, self._residual = x, self._misfit(x)
+        self._linear = LinearGaussian(columns, model.basis.domain.vectors)
+
+    def posterior(self, mean: np.ndarray, prior_std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the posterior mean and covariance of the linearised model."""
+        linear = self._linear.with_prior(prior_std)
+        return mean + linear.fit(self._residual + linear.columns @ (self._x - mean)), linear.covariance
+
+    def estimated_std(self, mean: np.ndarray, prior_std: np.ndarray, part: slice, most: float) -> np.ndarray:
+        """Return ``prior_std`` with that of one ``part`` set by empirical Bayes, marginalising the others.
+
+        The part's marginal posterior precision, less its prior's, is the precision that the readings give.
+        """
+        estimated = prior_std.copy()
+        estimated[part] = most
+        estimate, covariance = self.posterior(mean, estimated)
+        precision = np.linalg.inv(covariance[part, part])
+        of_readings = precision - np.eye(len(precision)) / most**2
+        estimated[part] = likeliest_std(of_readings, precision @ estimate[part], most / 100, most)
+        return estimated
+
+    def taken(self, mean: np.ndarray, prior_std: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the parameters after a line search, and how many of them the readings determine.
+
+        Only as many of the leading parameters move as the Jacobian has columns.
+        """
+        size = self._linear.columns.shape[1]
+        linear, rest = self._linear.with_prior(prior_std[:size]), self._x[size:]
+        x, _, _ = gauss_newton_step(
+            lambda at: self._misfit(np.append(at, rest)),
+            linear,
+            self._x[:size],
+            self._residual,
+            mean[:size],
+            0.01,
+        )
+        return np.append(x, rest), linear.effective_parameters
 
 
-def _misfit(model: ExcitationModel, data: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return weights * (data - model.log_light(x))
-
-
-def _gauss_newton_step(
-    misfit: Map,
-    x: np.ndarray,
-    columns: np.ndarray,
-    mean: np.ndarray,
-    prior_std: np.ndarray,
-) -> Fit:
-    """Take one step, with a line search, in as many leading parameters as there are ``columns``."""
-    size = columns.shape[1]
-    return fit_parameters(
-        lambda trial: misfit(np.pad(trial, (0, len(x) - size))),
-        lambda _: columns,
-        x[:size],
-        prior_std=prior_std[:size],
-        mean=mean[:size],
-        max_steps=1,
-        tolerance=0.01,
-    )
-
-
-def _chance_of_real_light(
-    share: int, columns: np.ndarray, data: np.ndarray, mean: np.ndarray, prior_std: np.ndarray
-) -> float:
+def _chance_of_real_light(share: int, estimate: np.ndarray, covariance: np.ndarray) -> float:
     """Return the posterior probability that the parameter ``share``, that of SP3, is 1 and not 0.
 
-    It can only be one of the two, but the mesh's errors in the gap draw its estimate towards 0 (regression
-    dilution).
+    It can only be one of the two, but the mesh's errors in the gap draw its ``estimate`` towards 0
+    (regression dilution).
     """
-    posterior = LinearGaussian(columns, WHOLE, prior_std)
-    estimate = np.clip((mean + posterior.fit(data - columns @ mean))[share], 0, 1)
-    stds = np.hypot(posterior.covariance[share, share] ** 0.5, _SHARE_STD)
-    diffuse, real = -(((estimate - np.array([0, 1])) / stds) ** 2) / 2 - np.log(stds)
+    stds = np.hypot(covariance[share, share] ** 0.5, _SHARE_STD)
+    diffuse, real = -(((np.clip(estimate[share], 0, 1) - np.array([0, 1])) / stds) ** 2) / 2 - np.log(stds)
     return float(expit(real - diffuse))
-
-
-def _estimated_std(
-    columns: np.ndarray, data: np.ndarray, prior_std: np.ndarray, part: slice, most: float
-) -> np.ndarray:
-    """Return ``prior_std`` with that of one ``part`` set by empirical Bayes, marginalising the others.
-
-    The part's marginal posterior precision, less that of its prior, is the precision that the readings give.
-    """
-    estimated = prior_std.copy()
-    estimated[part] = most
-    posterior = LinearGaussian(columns, WHOLE, estimated)
-    precision = np.linalg.inv(posterior.covariance[part, part])
-    of_readings = precision - np.eye(len(precision)) / most**2
-    estimated[part] = likeliest_std(of_readings, precision @ posterior.fit(data)[part], most / 100, most)
-    return estimated
 
 
 def _affordable(stated: Excitation, pairs: np.ndarray, usable: np.ndarray, free_bytes: float) -> np.ndarray:

@@ -90,6 +90,8 @@ class Diffusion(Transport):
         inside = self._first_scattering(entries)
         spots = entries if entries.beams is None else nearest_on_surface(domain.arrays, inside)
         gaussians = self.detector_loads(instrument.profiles(spots, widths))
+        if widths.all():
+            return gaussians
         points = domain.sampling(inside)[:, domain.file_index].T
         return (gaussians.multiply(widths > 0) + points.multiply(widths == 0)).tocsc()
 

@@ -41,25 +41,39 @@ def fit_parameters(
             only at the point that ``residual`` saw last.
         mean: The prior's mean; by default ``start``.
     """
-    x, prior_mean = start, start if mean is None else mean
-
-    def cost(x: np.ndarray, misfit: np.ndarray) -> float:
-        return float(np.hypot(space.norm(misfit), np.linalg.norm((x - prior_mean) / prior_std)))
-
-    misfit = residual(x)
+    x, misfit, prior_mean = start, residual(start), start if mean is None else mean
     for _ in range(max_steps):
-        derivatives, before = jacobian(x), cost(x, misfit)
-        posterior = LinearGaussian(derivatives, space, prior_std)
-        move = posterior.fit(misfit) - posterior.covariance @ ((x - prior_mean) / np.square(prior_std))
-        predicted = cost(x + move, misfit - derivatives @ move)
-        for length in 0.5 ** np.arange(10 if predicted < (1 - tolerance) * before else 1):
-            trial = residual(x + length * move)
-            if (after := cost(x + length * move, trial)) < before:
-                x, misfit = x + length * move, trial
-                break
-        if not after < (1 - tolerance) * before:
+        posterior = LinearGaussian(jacobian(x), space, prior_std)
+        x, misfit, gained = gauss_newton_step(residual, posterior, x, misfit, prior_mean, tolerance)
+        if not gained:
             break
     return Fit(x, misfit, posterior)
+
+
+def gauss_newton_step(
+    residual: Map,
+    linear: LinearGaussian,
+    x: np.ndarray,
+    misfit: np.ndarray,
+    mean: np.ndarray,
+    tolerance: float,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Take one step of ``fit_parameters`` from ``x``, where the residual is ``misfit``.
+
+    ``linear`` has the Jacobian there, and the prior. Return the new parameters, their residual, and whether
+    the cost's root fell by the ``tolerance``.
+    """
+
+    def cost(x: np.ndarray, misfit: np.ndarray) -> float:
+        return float(np.hypot(linear.space.norm(misfit), np.linalg.norm((x - mean) / linear.prior_std)))
+
+    move = linear.fit(misfit) - linear.covariance @ ((x - mean) / np.square(linear.prior_std))
+    before, predicted = cost(x, misfit), cost(x + move, misfit - linear.columns @ move)
+    for length in 0.5 ** np.arange(10 if predicted < (1 - tolerance) * before else 1):
+        trial = residual(x + length * move)
+        if (after := cost(x + length * move, trial)) < before:
+            return x + length * move, trial, after < (1 - tolerance) * before
+    return x, misfit, False
 
 
 def best_homogeneous(
