@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import InputError, suggest
-from ..geometry.arrays import MeshArrays, vertex_keys
+from ..geometry.arrays import MeshArrays
 from ..geometry.transfer import interpolation_matrix
 from ..runtime.parallel import on_root
 from ..runtime.reuse import reused
@@ -200,14 +200,18 @@ class Domain:
     @cached_property
     def cell_labels(self) -> np.ndarray:
         """The region of each of this rank's cells in ``cell_space``, halo included."""
+
+        def keys(cells: np.ndarray) -> np.ndarray:
+            ordered = np.ascontiguousarray(np.sort(cells, axis=1), dtype=np.int32)
+            return ordered.view(f"S{4 * cells.shape[1]}").ravel()
+
         assert self.arrays.cell_regions is not None
         rows = self._touching_cells
-        keys = vertex_keys(len(self.arrays.points))
-        in_file, own = (
-            keys.take(cells.T).sum(axis=0) for cells in (self.arrays.cells[rows], self.cell_vertices)
-        )
+        in_file = keys(self.arrays.cells[rows])
         order = np.argsort(in_file)
-        return self.arrays.cell_regions[rows[order[np.searchsorted(in_file[order], own)]]]
+        return self.arrays.cell_regions[
+            rows[order[np.searchsorted(in_file[order], keys(self.cell_vertices))]]
+        ]
 
     @cached_property
     def cell_regions(self) -> np.ndarray:

@@ -26,9 +26,8 @@ def coarsened(arrays: MeshArrays) -> MeshArrays:
     kept = _spread_vertices(arrays, freedom, rng)
     points, inner = _jiggled(arrays, freedom, rng)[kept], freedom[kept] == arrays.dimension
     try:
-        for _ in range(2):
-            cells = _triangulated(arrays, points, inner)
-            points = smoothed(points, cells, inner)
+        cells = _triangulated(arrays, points, inner)
+        points = smoothed(points, cells, inner)
     except (QhullError, ValueError):
         raise _too_coarse(arrays) from None
     used, cells = np.unique(cells, return_inverse=True)

@@ -17,11 +17,11 @@ def surface_profiles(arrays: MeshArrays, placed: SurfacePoints, widths: np.ndarr
     """Return a row for each optode: the surface integrals of its Gaussian, of sum 1, against each hat."""
     columns, values = [], []
     for facets, hats, weights in gaussian_quadratures(arrays, placed, widths):
-        integrals = np.bincount(facets.ravel(), (weights @ hats).ravel())
-        columns.append(np.flatnonzero(integrals != 0))
-        values.append(integrals[columns[-1]])
-    starts, shape = np.cumsum([0, *map(len, columns)]), (len(columns), len(arrays.points))
-    return sparse.csr_matrix((np.concatenate(values), np.concatenate(columns), starts), shape)
+        columns.append(facets.ravel())
+        values.append((weights @ hats).ravel())
+    rows = np.repeat(np.arange(len(columns)), [len(part) for part in columns])
+    shape = (len(columns), len(arrays.points))
+    return sparse.csr_matrix((np.concatenate(values), (rows, np.concatenate(columns))), shape=shape)
 
 
 def gaussian_quadratures(

@@ -45,7 +45,7 @@ class ApproximationErrors:
         """Solve the better models. The gap of any ``coarsening`` is given, and ``live`` masks the samples."""
         instrument, exitance = diffusion.instrument, diffusion.exitance
         readout = instrument.for_calibration(live)[0]
-        better = {"mesh": readout.read(quadratic_exitance(diffusion, instrument))}
+        better = {"mesh": readout.read(quadratic_exitance(diffusion, instrument, np.float32))}
         diffuse_ratios = _uniform_ratios(diffusion)
         sp3 = Excitation(LightSolver(SP3(diffusion.light.medium.damped(diffusion.light.damping))), instrument)
         better["transport"], born_ratio = (

@@ -19,23 +19,24 @@ from .fields import Fields
 
 _SMOOTHING_STEPS, _PROJECTION_STEPS = 6, 3
 _SOURCES_AT_ONCE = 16
-_PRECISION = np.float32  # the difference is needed to a few digits, and this halves the time
 _NARROWEST = 0.2  # of a cell: a narrower Gaussian is a point
 
 
-def quadratic_exitance(fields: Fields, instrument: Instrument) -> np.ndarray:
+def quadratic_exitance(fields: Fields, instrument: Instrument, dtype: Any = float) -> np.ndarray:
     """Return the exitance of quadratic elements, from the diffusion ``fields`` of an instrument on linear
     ones.
 
-    It is projected in L2 on the linear elements of the skin, so that any readout can read it.
+    It is projected in L2 on the linear elements of the skin, so that any readout can read it. The
+    difference is computed in the precision of ``dtype``, and single precision halves the time of that.
     """
     light, domain = fields.light, instrument.domain
     space, test = fd.FunctionSpace(domain.mesh, "CG", 2), fd.TestFunction(domain.space)
-    steady = _assembled(light.real_form, space)
-    delay = _assembled(light.delay_form, space) if light.frequency else None
+    steady = _assembled(light.real_form, space, dtype)
+    delay = _assembled(light.delay_form, space, dtype) if light.frequency else None
     jacobi = 1 / np.add.reduceat(np.abs(steady.rows.data), steady.rows.indptr[:-1])[:, None]
     ends = _ends(domain, space)
-    means, sources = _means_of_ends(domain, space, ends), _loads(ends, fields.loads, instrument)
+    means = _means_of_ends(domain, space, ends).astype(dtype)
+    sources = _loads(ends, fields.loads, instrument).astype(dtype)
     prolong = RowMatrix.summed(means, space, domain.space)
     restrict = RowMatrix.summed(means.T, domain.space, space)
     on_skin, skin_mass = (RowMatrix.of(fd.TrialFunction(V) * test * fd.ds) for V in (space, domain.space))
@@ -56,7 +57,7 @@ def quadratic_exitance(fields: Fields, instrument: Instrument) -> np.ndarray:
     return light.transport.exitance(fields.sources + projected)
 
 
-def _assembled(form: Callable[[Any, Any], Any], space: Any) -> RowMatrix:
+def _assembled(form: Callable[[Any, Any], Any], space: Any, dtype: Any) -> RowMatrix:
     """Assemble with exact quadrature, in place of that of linear elements."""
 
     def exact(u: Any, v: Any) -> Any:
@@ -64,7 +65,7 @@ def _assembled(form: Callable[[Any, Any], Any], space: Any) -> RowMatrix:
             [part.reconstruct(metadata={"quadrature_degree": 4}) for part in form(u, v).integrals()]
         )
 
-    return RowMatrix.by_cells(exact, space, _PRECISION)
+    return RowMatrix.by_cells(exact, space, dtype)
 
 
 def _smoothed(matrix: RowMatrix, jacobi: np.ndarray, residual: np.ndarray) -> np.ndarray:
@@ -87,7 +88,7 @@ def _means_of_ends(domain: Domain, space: Any, ends: np.ndarray) -> sparse.coo_m
     numbers = np.zeros(len(domain.arrays.points), dtype=int)
     numbers[domain.file_index_with_halo] = domain.space.dof_dset.lgmap.indices
     places = np.tile(space.dof_dset.lgmap.indices[: ends.shape[1]], 2), numbers[ends.ravel()]
-    return sparse.coo_matrix((np.full(ends.size, 0.5, _PRECISION), places), (space.dim(), domain.space.dim()))
+    return sparse.coo_matrix((np.full(ends.size, 0.5), places), (space.dim(), domain.space.dim()))
 
 
 def _loads(ends: np.ndarray, linear: Any, instrument: Instrument) -> Any:
@@ -110,7 +111,7 @@ def _loads(ends: np.ndarray, linear: Any, instrument: Instrument) -> Any:
         values = strengths[k] * weights @ (b[:, i] * np.where(i == j, 2 * b[:, i] - 1, 4 * b[:, j]))
         entries.append((values.ravel(), rows, np.full(len(rows), k)))
     values, *places = map(np.concatenate, zip(*entries, strict=True))
-    return sparse.csc_matrix((values, places), (ends.shape[1] + 1, len(widths)), _PRECISION)[1:]
+    return sparse.csc_matrix((values, places), (ends.shape[1] + 1, len(widths)))[1:]
 
 
 def _ends(domain: Domain, space: Any) -> np.ndarray:
