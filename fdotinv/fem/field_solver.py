@@ -79,8 +79,7 @@ class FieldSolver:
             PETSc.Mat().createDense(size, array=array.T.ravel(), comm=self.matrix.comm)
             for array in (loads, fields)
         )
-        with threaded_blas():
-            self._solver.matSolve(known, unknown)
+        self._solver.matSolve(known, unknown)  # which gains nothing from BLAS's threads
         known.destroy()
         unknown.destroy()
         check_converged(self._solver)

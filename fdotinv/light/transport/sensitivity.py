@@ -4,6 +4,7 @@ If the form ``a`` of the equation changes by ``da``, the reading of source ``s``
 ``-da(u_s, g_d)``, for the source's field ``u_s`` and the detector's adjoint field ``g_d``.
 """
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from ...fem.backend import fd
 from ...fem.edges import EdgeProducts, Edges
-from ...solvers.operators import Operator
+from ...solvers.operators import WHOLE, Operator
 from ..modulation import FIELDS
 from .diffusion import reaction_form
 from .fields import Fields
@@ -90,14 +91,15 @@ class OpticsJacobian:
     def matrix(self, fields: Fields, mua: sparse.spmatrix, musp: sparse.spmatrix) -> np.ndarray:
         """Form the Jacobian's product with each column of changes. Each costs as much as it has entries."""
         columns = np.zeros((mua.shape[1], len(fields.readings)), fields.readings.dtype)
+        pick = replace(fields.readout, vertices=WHOLE).pick  # the ranks' parts are added up once, at the end
         for term, slope, *pair in self._terms(fields):
             sources, detectors = map(self._edges.with_halo, pair)
             for column, weights in zip(columns, self._weights(term, slope, mua, musp).T.tocsr(), strict=True):
                 differences = self._edges.differences[weights.indices]
                 change = (differences.T @ differences.multiply(weights.data[:, None])).tocsr()
                 near = np.flatnonzero(np.diff(change.indptr))
-                column -= fields.readout.pick((change[near] @ sources).T @ detectors[near])
-        return stacked(columns / (fields.readings + 1e-300)).T
+                column -= pick((change[near] @ sources).T @ detectors[near])
+        return stacked(self._edges.domain.vectors.total(columns) / (fields.readings + 1e-300)).T
 
     def load_changes(
         self, transport: Transport, field: np.ndarray, mua: sparse.spmatrix, musp: sparse.spmatrix
