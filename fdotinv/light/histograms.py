@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy  # whose ndimage is slow to import, and is so loaded only on use
 
 from ..errors import InputError
 
@@ -133,7 +133,7 @@ class Histograms:
         )
 
     def _smoothed(self, curves: np.ndarray) -> np.ndarray:
-        return uniform_filter1d(curves, 1 + int(20 / self.bin_width))
+        return scipy.ndimage.uniform_filter1d(curves, 1 + int(20 / self.bin_width))
 
     def _rises(self, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the last bin before each response's peak that is at its foot, and whether it has a peak."""
@@ -200,7 +200,7 @@ def _dark_and_gate(counts: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarr
         early = bins >= 0.9 * len(bins) if filled[0] else recorded & (bins >= 0.9 * filled[-1])
     dark, window = counts[:, early].mean(axis=1, keepdims=True), 1 + len(bins) // 50
     scores = np.sum((counts - dark) / np.sqrt(np.abs(dark) + 1 / window), axis=0) / len(counts) ** 0.5
-    shown = uniform_filter1d(scores, window) > 3 * np.sqrt(1 / window + 1 / early.sum())
+    shown = scipy.ndimage.uniform_filter1d(scores, window) > 3 * np.sqrt(1 / window + 1 / early.sum())
     last = bins[shown].max(initial=start)
     gate = recorded & (start <= bins) & (bins <= last + (last - start) // 4)
     quiet = early | (recorded & ~gate)
