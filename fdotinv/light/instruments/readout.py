@@ -12,10 +12,10 @@ from scipy import sparse
 
 from ...fem.backend import shared_operator
 from ...fem.stored_fields import FieldProducts
+from ...geometry.pixels import MOST_TILES
 from ...solvers.operators import Map, Operator, Space
 
 MOST_STORED_DETECTORS = 1500  # beyond this, a block solve over the sources is the cheaper product
-_MOST_STORED_BINS = 256  # in an image; likewise
 _NEGLIGIBLE = 1e-20  # of a sensitivity's peak; smaller values would become subnormal, which is slow
 
 
@@ -99,7 +99,7 @@ class ImageReadout(Readout):
     @property
     def worth_storing(self) -> bool:
         """Tell whether products from a stored field for each reading are cheaper than those by solves."""
-        return len(self.pairs) <= _MOST_STORED_BINS * self.sources
+        return len(self.pairs) <= MOST_TILES * self.sources
 
     def stored_products(self, fluence: np.ndarray, light: Any, dtype: Any) -> tuple[Map, Map]:
         """Do as ``Readout`` does. No two sources share a detector, so the matrix itself is stored."""
