@@ -14,7 +14,7 @@ def test_whitening_is_the_root_of_the_inverse_covariance(seed, free):
         10.0 ** rng.uniform(-2, 1, 3),
     )
     prior_std[:free] = np.inf
-    columns = LinearGaussian(matrix, WHOLE, prior_std)
+    columns = LinearGaussian(matrix, WHOLE, 1.0).with_prior(prior_std)
     root = np.column_stack([columns.whiten(row) for row in np.eye(12)])
     precision = np.linalg.inv(np.eye(12) + (matrix * prior_std**2)[:, free:] @ matrix[:, free:].T)
     pulled = precision @ matrix[:, :free]
