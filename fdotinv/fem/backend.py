@@ -39,8 +39,10 @@ PETSc.Sys.popSignalHandler()  # it would report SIGTERM or a closed pipe as a cr
 if fd.COMM_WORLD.size > 1:
     threadpoolctl.threadpool_limits(threads.count())
 
-# MUMPS shares out its work as it goes, so now and then its usual 20% of spare workspace runs out.
-MUMPS_ROOM = {"mat_mumps_icntl_14": 100}
+MUMPS_OPTIONS = {
+    "mat_mumps_icntl_14": 100,  # it shares out work as it goes, so its usual 20% of spare room can run out
+    "mat_mumps_icntl_27": 64,  # right-hand sides at once, so that it does not split a block of ours
+}
 
 _prefixes = itertools.count()
 
@@ -86,7 +88,7 @@ def cholesky_options(comm: Any) -> dict[str, Any]:
         "ksp_type": "preonly",
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "cholmod" if cholmod else "mumps",
-        **({} if cholmod else MUMPS_ROOM),
+        **({} if cholmod else MUMPS_OPTIONS),
     }
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...fem.backend import MUMPS_ROOM, fd
+from ...fem.backend import MUMPS_OPTIONS, fd
 from ...fem.field_solver import FieldSolver
 from ..medium import Medium
 from ..modulation import delay_rate
@@ -23,9 +23,8 @@ QUASI_DEFINITE = {
     "ksp_type": "preonly",
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
-    **MUMPS_ROOM,
+    **MUMPS_OPTIONS,
     "mat_mumps_cntl_1": 0.0,  # no pivoting
-    "mat_mumps_icntl_27": 64,  # right-hand sides at once
 }
 BY_PARTS = {
     "ksp_type": "gmres",

@@ -9,10 +9,10 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 
 from ...errors import InputError
-from ...fem.backend import MUMPS_ROOM, applied, configured_solver, fd, petsc_operator, unused_options
+from ...fem.backend import MUMPS_OPTIONS, applied, configured_solver, fd, petsc_operator, unused_options
 from ...solvers.operators import Operator, Space
 
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **MUMPS_ROOM}
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **MUMPS_OPTIONS}
 
 _NEWTON_STEPS = 50
 _NEWTON_TOLERANCE = 1e-7  # of the last step over the state; the error that it leaves is about its square

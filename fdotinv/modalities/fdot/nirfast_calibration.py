@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ...fem.backend import MUMPS_ROOM, fd
+from ...fem.backend import MUMPS_OPTIONS, fd
 from ...fem.domain import Domain
 from ...fem.field_solver import FieldSolver
 from ...geometry.arrays import MeshArrays
@@ -61,7 +61,7 @@ def _solver(domain: Domain, optics: Optics) -> FieldSolver:
     if arrays.dimension == 3:
         return FieldSolver(form)
     solver = FieldSolver(
-        form, {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **MUMPS_ROOM}
+        form, {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **MUMPS_OPTIONS}
     )
     # In 2D it leaves out the entry above the diagonal of each boundary edge's matrix.
     edges = np.sort(arrays.boundary_facets)
