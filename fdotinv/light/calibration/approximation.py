@@ -45,13 +45,13 @@ class ApproximationErrors:
         """Solve the better models. The gap of any ``coarsening`` is given, and ``live`` masks the samples."""
         instrument, exitance = diffusion.instrument, diffusion.exitance
         readout = instrument.for_calibration(live)[0]
-        better = {"mesh": readout.read(quadratic_exitance(diffusion, instrument, np.float32))}
         diffuse_ratios = _uniform_ratios(diffusion)
         sp3 = Excitation(LightSolver(SP3(diffusion.light.medium.damped(diffusion.light.damping))), instrument)
-        better["transport"], born_ratio = (
-            readout.read(sp3.exitance),
-            log_gap(_uniform_ratios(sp3), diffuse_ratios),
-        )
+        born_ratio = log_gap(_uniform_ratios(sp3), diffuse_ratios)
+        better = {"transport": readout.read(sp3.exitance)}
+        del sp3
+        # Only now, since the quadratic space stays cached on the mesh, and SP3 is the peak of the memory.
+        better["mesh"] = readout.read(quadratic_exitance(diffusion, instrument, np.float32))
         for name, other in instrument.with_lens_errors().items():
             better[name] = other.for_calibration(live)[0].read(exitance)
         readings = readout.read(exitance)

@@ -52,6 +52,7 @@ class ArrivalFit:
         self, errors: ApproximationErrors, x: np.ndarray, live: np.ndarray, coarsening: np.ndarray
     ) -> None:
         """Find what the totals' approximation ``errors`` do to the delays, with the same coefficients."""
+        self._model.light.release()  # to make room for SP3
         own = ApproximationErrors.of(self._damped.excitation(x), live, coarsening)
         self._damped.errors = self._model.errors + (own.columns - errors.columns)[self._used]
 
