@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from tests.synthetic import box
 
 
-@given(dimension=st.integers(2, 3), count=st.integers(1, 4), kept=st.floats(0, 1), seed=st.integers(0, 99))
+@given(dimension=st.integers(2, 3), count=st.integers(1, 4), kept=st.integers(0, 10), seed=st.integers(0, 99))
 def test_the_boundary_and_the_volumes_of_a_mesh_with_holes(dimension, count, kept, seed):
     whole = box([1] * dimension, [count] * dimension, jitter=0.1, seed=seed)
     draws = np.random.default_rng(seed).random(len(whole.cells))
-    mesh = replace(whole, cells=whole.cells[draws <= max(kept, draws.min())])
+    mesh = replace(whole, cells=whole.cells[draws <= max(kept / 10, draws.min())])
     uses = Counter(facet for cell in mesh.cells.tolist() for facet in combinations(sorted(cell), dimension))
     assert sorted(map(tuple, mesh.boundary_facets.tolist())) == sorted(f for f in uses if uses[f] == 1)
 
