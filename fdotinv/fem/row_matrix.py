@@ -1,6 +1,6 @@
 """Assembled forms as SciPy's sparse rows, for products with many columns at once.
 
-SciPy's kernel, which works along the rows of the columns, is three times as fast as PETSc's.
+SciPy applies each entry to all the columns together, which is three times as fast as PETSc's product.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from .backend import fd
 class RowMatrix:
     """A real matrix from the space ``trial``, of which this rank holds its own ``rows``.
 
-    Their columns have PETSc's global numbers. Products are computed in the precision of the ``rows``.
+    They are given with PETSc's global column numbers, and only the columns that they use are kept. Products
+    are computed in the precision of the ``rows``.
     """
 
     def __init__(self, rows: sparse.csr_matrix, trial: Any) -> None:
@@ -27,11 +28,11 @@ class RowMatrix:
             self.rows, self._sent = rows[:, needed], [some - firsts[self._comm.rank] for some in asked]
 
     @classmethod
-    def of(cls, form: Any, dtype: Any = float) -> "RowMatrix":
+    def of(cls, form: Any) -> "RowMatrix":
         """Assemble a bilinear ``form``."""
         matrix = fd.assemble(form, mat_type="aij").petscmat
         shape = matrix.getLocalSize()[0], matrix.getSize()[1]
-        rows = sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape, dtype)
+        rows = sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape)
         rows.eliminate_zeros()
         return cls(rows, form.arguments()[1].function_space())
 

@@ -109,16 +109,11 @@ class MeshArrays:
         )
         return np.divide(amounts, volumes, out=np.full(len(self.points), float(by_cell[0])), where=self.used)
 
-    def facet_keys(self) -> np.ndarray:
-        """Identify each cell's facet opposite each of its corners, by a sum of ``vertex_keys``."""
-        keys = vertex_keys(len(self.points)).take(self.cells)
-        return np.subtract(reduce(add, keys.T)[:, None], keys, out=keys)
-
     @cached_property
     def _boundary(self) -> tuple[np.ndarray, np.ndarray]:
         """The facets that one cell alone has, and that cell's opposite vertices."""
         # Only facets among boundary vertices are sorted. Round any other vertex, each facet is met twice.
-        keys, unpaired = self.facet_keys(), np.zeros(len(self.points), np.uint64)
+        keys, unpaired = facet_keys(self.cells), np.zeros(len(self.points), np.uint64)
         np.bitwise_xor.at(unpaired, self.cells.ravel(), (keys ^ reduce(xor, keys.T)[:, None]).ravel())
         on_boundary = unpaired != 0
         ordered = np.sort(self.cells[sum(on_boundary.take(self.cells.T)) >= self.dimension], axis=1)
@@ -164,6 +159,12 @@ class MeshArrays:
 def vertex_keys(count: int) -> np.ndarray:
     """Random integers whose wrapped sum identifies a set of vertices, which is faster than sorting each."""
     return np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64)
+
+
+def facet_keys(cells: np.ndarray) -> np.ndarray:
+    """Identify each cell's facet opposite each of its corners, by a sum of ``vertex_keys``."""
+    keys = vertex_keys(cells.max(initial=0) + 1).take(cells)
+    return np.subtract(reduce(add, keys.T)[:, None], keys, out=keys)
 
 
 def facet_areas(corners: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, figure, suggest
-from .arrays import MM_PER_UNIT, MeshArrays
+from .arrays import MM_PER_UNIT, MeshArrays, facet_keys
 
 MAX_VERTICES = 20_000_000
 MAX_CELLS = 120_000_000
@@ -125,7 +125,7 @@ def _check_volumes(source: object, arrays: MeshArrays) -> None:
 
 
 def _check_overlaps(source: object, arrays: MeshArrays) -> None:
-    facets = arrays.facet_keys().ravel()
+    facets = facet_keys(arrays.cells).ravel()
     facets.sort()
     if np.any(facets[2:] == facets[:-2]) or np.all(facets[::2][: len(facets) // 2] == facets[1::2]):
         raise InputError(

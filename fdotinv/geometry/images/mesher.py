@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from ...errors import InputError, require
-from ..arrays import MeshArrays, vertex_keys
+from ..arrays import MeshArrays, facet_keys
 from ..gmsh_model import gmsh_model, points_and_cells
 from ..neighbours import component_labels, point_tree
 from ..smoothing import volume_gradients
@@ -157,8 +157,7 @@ def _one_body(cells: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """The largest set of cells that faces join, without the ``flat`` ones that lie loose on it."""
     if not len(cells):
         return cells
-    keys = vertex_keys(cells.max() + 1)[cells]
-    facets = (keys.sum(axis=1, keepdims=True) - keys).ravel()
+    facets = facet_keys(cells).ravel()
     order = np.argsort(facets)
     shared = np.flatnonzero(np.diff(facets[order]) == 0)
     pairs = np.stack([order[shared], order[shared + 1]]) // cells.shape[1]

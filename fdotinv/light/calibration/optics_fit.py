@@ -99,16 +99,14 @@ def fit_optics(
         variance = log_noise(residuals, np.exp(data - residuals)).variance() / unfitted + floor**2
         std = np.sqrt(variance + (_UNSHARED * model.errors @ x[parts["errors"]]) ** 2)
         weights, before = np.sqrt(robust_weights(residuals / std)) / std, model.log_light(x)
-        step = _Step(model, data, weights, times, x, smooth=count >= _REGION_STEPS)
+        step = _GaussNewtonStep(model, data, weights, times, x, smooth=count >= _REGION_STEPS)
         if count >= _REGION_STEPS:
             prior_std = step.estimated_std(mean, prior_std, parts["smooth"], LOG_MUA_STD)
         if count == _REGION_STEPS:
             share = model.sp3_share
-            mean[share], prior_std[share] = (
-                _chance_of_real_light(share, *step.posterior(mean, prior_std)),
-                1e-3,
-            )
-        x, effective_parameters = step.taken(mean, prior_std)
+            mean[share] = _chance_of_real_light(share, *step.posterior(mean, prior_std))
+            prior_std[share] = 1e-3
+        x, effective_parameters = step.line_search(mean, prior_std)
         residuals = data - model.log_light(x)
         unfitted = max(len(data) - effective_parameters, 1) / len(data)
         if count == _MOST_STEPS - 1 or (count >= _REGION_STEPS and np.std(data - residuals - before) < floor):
@@ -126,7 +124,7 @@ def fit_optics(
     return OpticsFit(model, x, prior_std, covariance, errors, warnings, times.drift if times else None)
 
 
-class _Step:
+class _GaussNewtonStep:
     """One Gauss-Newton step from ``x``. Each rank holds the model's ``rows`` of the weighted Jacobian.
 
     The methods take the prior's ``mean`` and standard deviations, which the step may itself estimate.
@@ -168,7 +166,7 @@ class _Step:
         estimated[part] = likeliest_std(of_readings, precision @ estimate[part], most / 100, most)
         return estimated
 
-    def taken(self, mean: np.ndarray, prior_std: np.ndarray) -> tuple[np.ndarray, float]:
+    def line_search(self, mean: np.ndarray, prior_std: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the parameters after a line search, and how many of them the readings determine.
 
         Only as many of the leading parameters move as the Jacobian has columns.
@@ -181,7 +179,7 @@ class _Step:
             self._x[:size],
             self._residual,
             mean[:size],
-            0.01,
+            tolerance=0.01,
         )
         return np.append(x, rest), linear.effective_parameters
 

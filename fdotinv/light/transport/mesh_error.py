@@ -35,10 +35,10 @@ def quadratic_exitance(fields: Fields, instrument: Instrument, dtype: Any = floa
     delay = _assembled(light.delay_form, space, dtype) if light.frequency else None
     jacobi = 1 / np.add.reduceat(np.abs(steady.rows.data), steady.rows.indptr[:-1])[:, None]
     ends = _ends(domain, space)
-    means = _means_of_ends(domain, space, ends).astype(dtype)
+    interpolation = _prolongation(domain, space, ends).astype(dtype)
     sources = _loads(ends, fields.loads, instrument).astype(dtype)
-    prolong = RowMatrix.summed(means, space, domain.space)
-    restrict = RowMatrix.summed(means.T, domain.space, space)
+    prolong = RowMatrix.summed(interpolation, space, domain.space)
+    restrict = RowMatrix.summed(interpolation.T, domain.space, space)
     on_skin, skin_mass = (RowMatrix.of(fd.TrialFunction(V) * test * fd.ds) for V in (space, domain.space))
     areas = fd.assemble(test * fd.ds).dat.data_ro[:, None].clip(1e-300)
 
@@ -83,8 +83,8 @@ def _smoothed(matrix: RowMatrix, jacobi: np.ndarray, residual: np.ndarray) -> np
     return change
 
 
-def _means_of_ends(domain: Domain, space: Any, ends: np.ndarray) -> sparse.coo_matrix:
-    """Build this rank's part of the interpolation, in which a node has the mean of its two ``ends``."""
+def _prolongation(domain: Domain, space: Any, ends: np.ndarray) -> sparse.coo_matrix:
+    """Build this rank's part of the map from linear to quadratic nodes: the mean of each one's ``ends``."""
     numbers = np.zeros(len(domain.arrays.points), dtype=int)
     numbers[domain.file_index_with_halo] = domain.space.dof_dset.lgmap.indices
     places = np.tile(space.dof_dset.lgmap.indices[: ends.shape[1]], 2), numbers[ends.ravel()]
